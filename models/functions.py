@@ -1,0 +1,66 @@
+"""CasADi expressions as fast functions of NumPy arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+
+def function_of(inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> ca.Function:
+    """Dense and transposed, so that CasADi's column-major memory is NumPy's row-major memory."""
+    return ca.Function("f", list(inputs), [ca.densify(output.T) for output in outputs], {"cse": True})
+
+
+class Evaluator:
+    """Calls through preallocated buffers, which takes microseconds where a plain call takes tens of them.
+
+    Outputs named by position in `matrices` keep two dimensions; the others are vectors.
+    """
+
+    def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], matrices: Sequence[int] = ()) -> None:
+        self.function = function_of(inputs, outputs)
+        self._shapes = [out.shape if i in matrices else (out.numel(),) for i, out in enumerate(outputs)]
+        self._arguments = [np.zeros(symbol.numel()) for symbol in inputs]
+        self._results = [np.zeros(shape) for shape in self._shapes]
+        self._buffer, self._run = bind(self.function, self._arguments, self._results)
+        self._maps: dict[tuple[int, tuple[bool, ...]], ca.Function] = {}
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        for slot, argument in zip(self._arguments, arguments, strict=True):
+            slot[:] = argument
+        self._run()
+        return [result.copy() for result in self._results]
+
+    def rows(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        """Evaluate for each row of the two-dimensional arguments; a one-dimensional one serves all rows."""
+        shared = tuple(argument.ndim == 1 for argument in arguments)
+        count = next(len(argument) for argument in arguments if argument.ndim == 2)
+        results = [np.zeros((count, *shape)) for shape in self._shapes]
+        if count:
+            if (count, shared) not in self._maps:
+                if len(self._maps) > 32:
+                    self._maps.clear()
+                self._maps[count, shared] = self.function.map(count, list(shared), [False] * len(results))
+            evaluate_into(self._maps[count, shared], arguments, results)
+        return results
+
+
+def bind(function: ca.Function, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> tuple[Any, Any]:
+    """Tie arrays to a function. The caller keeps the arrays and the returned buffer alive while it runs."""
+    buffer, run = function.buffer()
+    for index, argument in enumerate(arguments):
+        if argument.size != function.nnz_in(index):
+            raise ValueError(f"argument {index} has {argument.size} values, not {function.nnz_in(index)}")
+        if argument.size:
+            buffer.set_arg(index, argument.reshape(-1).data)
+    for index, result in enumerate(results):
+        if result.size:
+            buffer.set_res(index, result.reshape(-1).data)
+    return buffer, run
+
+
+def evaluate_into(function: ca.Function, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
+    contiguous = [np.require(argument, float, ["C", "W"]) for argument in arguments]
+    _buffer, run = bind(function, contiguous, results)
+    run()

@@ -1,0 +1,149 @@
+"""Integration of dx/dt = f(x, p) with p held: fixed steps for optimisers, adaptive steps for everything else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from .errors import HybridloopError
+from .functions import Evaluator
+from .model_file import ModelFile, limits_of
+
+# RODAS, the L-stable Rosenbrock method of order 4(3): Hairer and Wanner, Solving ODEs II, section VI.4.
+_GAMMA = 0.25
+_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_A = ((), (1.544,), (0.9466785280815826, 0.2557011698983284),
+      (3.314825187068521, 2.896124015972201, 0.9986419139977817), _LAST, (*_LAST, 1.0))  # fmt: skip
+_C = ((), (-5.6688,), (-2.430093356833875, -0.2063599157091915),
+      (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+      (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+      (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054))  # fmt: skip
+
+Rates = Callable[[ca.SX], ca.SX]
+
+
+class IntegrationError(HybridloopError):
+    pass
+
+
+def _explicit_step(rates: Rates, state: ca.SX, step: ca.SX) -> ca.SX:
+    first = rates(state)
+    second = rates(state + step / 2 * first)
+    third = rates(state + step / 2 * second)
+    return state + step / 6 * (first + 2 * second + 2 * third + rates(state + step * third))
+
+
+def _stiff_step(rates: Rates, jacobian: ca.SX, state: ca.SX, step: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The new state and an estimate of its error."""
+    matrix = ca.DM.eye(state.numel()) - _GAMMA * step * jacobian
+    solve = _factorise(matrix)
+    stages: list[ca.SX] = []
+    for weights, couplings in zip(_A, _C):
+        point = state + sum(a * stage for a, stage in zip(weights, stages))
+        stages.append(solve(_GAMMA * (step * rates(point) + sum(c * stage for c, stage in zip(couplings, stages)))))
+    return point + stages[-1], stages[-1]
+
+
+def _factorise(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
+    if isinstance(matrix, ca.MX):
+        return lambda right: ca.solve(matrix, ca.densify(right), "qr")
+    # Elimination without pivoting, unlike QR, gives the same result whatever the units of the states.
+    size = matrix.size1()
+    lower, upper = ca.SX.eye(size), ca.SX(matrix)
+    for pivot in range(size - 1):
+        below = slice(pivot + 1, size)
+        lower[below, pivot] = upper[below, pivot] / upper[pivot, pivot]
+        upper[below, below] -= ca.mtimes(lower[below, pivot], upper[pivot, below])
+    upper = ca.triu(upper)
+    return lambda right: ca.solve(upper, ca.solve(lower, right))
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Equal steps of the classical Runge-Kutta method, or of RODAS for a stiff model."""
+
+    stiff: bool = False
+    steps: int = 1
+
+    def advance(self, field: ca.Function, state: ca.SX, held: ca.SX, duration: ca.SX) -> ca.SX:
+        """`field` maps (state, held) to the rates. Works on SX and on MX symbols."""
+        if not state.numel():
+            return state
+        symbols = field.sx_in()
+        slope = ca.Function("slope", symbols, [ca.jacobian(field(*symbols), symbols[0])]) if self.stiff else None
+        for _ in range(self.steps):
+            if slope is None:
+                state = _explicit_step(lambda x: field(x, held), state, duration / self.steps)
+            else:
+                state, _ = _stiff_step(lambda x: field(x, held), slope(state, held), state, duration / self.steps)
+        return state
+
+
+SINGLE_STEP = Scheme()
+
+
+def limited_field(spec: ModelFile, state: ca.SX, held: ca.SX, rates: ca.SX) -> ca.Function:
+    """The rates, with no state pushed past what is physically possible: a full tank overflows."""
+    limited = ca.SX(rates)
+    for index, limits in enumerate(spec.states.values()):
+        if np.isfinite(limits.min):
+            limited[index] = ca.if_else(ca.logic_and(state[index] <= limits.min, rates[index] < 0), 0, limited[index])
+        if np.isfinite(limits.max):
+            limited[index] = ca.if_else(ca.logic_and(state[index] >= limits.max, rates[index] > 0), 0, limited[index])
+    return ca.Function("field", [state, held], [limited])
+
+
+class Integrator:
+    """Adaptive RODAS, for stiff and non-stiff models alike. States stay within their limits."""
+
+    _MAX_ATTEMPTS = 20_000
+
+    def __init__(self, spec: ModelFile, state: ca.SX, held: ca.SX, rates: ca.SX, tolerance: float = 1e-7) -> None:
+        self._names, self._seconds, self._time_unit = list(spec.states), spec.seconds, spec.time_unit
+        self._low, self._high = limits_of(spec.states)
+        spans = np.where(np.isfinite(self._high - self._low), np.minimum(self._high - self._low, 1), 1e-9)
+        self._sizes = np.maximum(1e-3 * spans, [abs(table.initial or 0) for table in spec.states.values()])
+        if not self._names:
+            return
+        field = limited_field(spec, state, held, rates)
+        step, sizes = ca.SX.sym("step"), ca.SX.sym("sizes", state.numel())
+        new, error = _stiff_step(lambda x: field(x, held), ca.jacobian(field(state, held), state), state, step)
+        grown = ca.fmax(sizes, ca.fmax(ca.fabs(state), ca.fabs(new)))
+        relative = error / (tolerance * grown) + 0 * new
+        kept = ca.fmin(ca.fmax(new, self._low), self._high)
+        self._attempt = Evaluator([state, held, step, sizes], [kept, ca.norm_2(relative), grown])
+        self._rates = Evaluator([state, held], [rates])
+
+    def advance(self, state: np.ndarray, held: np.ndarray, duration: float) -> np.ndarray:
+        if not self._names or duration <= 0:
+            return state
+        left = step = duration
+        for _ in range(self._MAX_ATTEMPTS):
+            new, errors, sizes = self._attempt(state, held, step, self._sizes)
+            error = float(errors[0])
+            if error <= 1:
+                state, self._sizes, left = new, sizes, left - step
+                if left <= 1e-12 * duration:
+                    return state
+            factor = 0.85 * (error + 1e-10) ** -0.25 if error < np.inf else 0.1
+            step = min(left, step * min(6.0, max(0.1, factor)))
+            if step < 1e-18 * duration:
+                break
+        raise self._failure(state, held)
+
+    def _failure(self, state: np.ndarray, held: np.ndarray) -> IntegrationError:
+        (rates,) = self._rates(state, held)
+        worst = int(np.argmax(np.nan_to_num(np.abs(rates) / np.maximum(self._sizes, 1e-300), nan=np.inf)))
+        return IntegrationError(
+            f"the model cannot be integrated: at {self._names[worst]} = {state[worst]:.6g} its rate is "
+            f"{rates[worst] * self._seconds:.6g} per {self._time_unit}. Look for a division by zero, a logarithm of "
+            "a negative number, an implicit algebraic with no solution near its guess, or a state that runs away."
+        )
+
+
+def transition(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """exp(Z) and (exp(Z) - I) / Z for a stack of matrices Z, by the L-stable Padé approximant of order 3."""
+    identity = np.eye(jacobian.shape[-1])
+    integral = np.linalg.solve(identity - 2 / 3 * jacobian + jacobian @ jacobian / 6, identity - jacobian / 6)
+    return identity + jacobian @ integral, integral
