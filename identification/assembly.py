@@ -1,0 +1,108 @@
+"""From the winning fit to a model: closures as ONNX, scores, and the error levels that estimators will need."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..models import Experiment, HybridloopError, Model, ModelFile
+from ..models.model import Closure, ModelError
+from .dynamics import Dynamics
+from .grid import Grid
+from .smoother import Smoother, state_magnitudes
+from .tuning import WITHOUT_CLOSURES, Tuned
+
+
+def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], extra_scores: dict[str, Any]) -> Model:
+    grid, fit = tuned.grid, tuned.fit
+    if fit.predicted is None or not np.isfinite(fit.predicted[grid.seen]).all():
+        raise HybridloopError(
+            f"{spec.path}: no fitted model stays finite over the logs. Look for a division by zero or a state that "
+            "runs away, and give states their `min` and `max`, and parameters a better `guess`."
+        )
+    dynamics = Dynamics(spec, fit.forms)
+
+    def along_run(texts: Sequence[str], static: np.ndarray = fit.static) -> np.ndarray:
+        return dynamics.evaluator(texts).rows(fit.states, grid.sampled_inputs, np.zeros((len(grid), 0)), static)[0]
+
+    closures = {}
+    for name, form in fit.forms.items():
+        inputs = along_run(form.inputs)
+        low, high = (tuple(ends.tolist()) for ends in (inputs.min(axis=0), inputs.max(axis=0)))
+        closures[name] = Closure(name, form.inputs, form.to_onnx(), low, high, form.family, form.description)
+    values = along_run(list(spec.parameters))[grid.first]
+    shifted = fit.static.copy()
+    shifted[: len(fit.codes)] += 0 if fit.code_sd is None else np.minimum(fit.code_sd, 2)
+    parameter_sd = np.abs(along_run(list(spec.parameters), shifted)[grid.first] - values).mean(axis=0)
+    by_experiment = {}
+    for index, (name, table) in enumerate(spec.parameters.items()):
+        if table.per_experiment:
+            by_experiment[name] = dict(zip(grid.names, values[:, index].tolist()))
+            parameter_sd[index] = values[:, index].std(ddof=1) if len(values) > 1 else 0.1 * abs(values[0, index])
+    errors, noise = _error_levels(spec, tuned)
+    scores = {
+        "chosen": tuned.chosen,
+        "training_rmse": rmse(spec, grid, fit.predicted),
+        "validation_rmse": rmse(spec, grid, tuned.held_out[tuned.chosen]),
+        "validation_rmse_without_closures": rmse(spec, grid, tuned.held_out[WITHOUT_CLOSURES]),
+        "candidates": {label: rmse(spec, grid, predicted) for label, predicted in tuned.held_out.items()},
+        "parameters_by_experiment": by_experiment,
+    }
+    return Model(
+        spec,
+        {
+            name: table.clip(value)
+            for (name, table), value in zip(spec.parameters.items(), values.mean(axis=0).tolist())
+        },
+        closures,
+        noise,
+        dict(zip(spec.parameters, parameter_sd.tolist())),
+        errors,
+        *_start_prior(dynamics, grid, fit.states),
+        scores | extra_scores,
+        [experiment.provenance() for experiment in experiments],
+    )
+
+
+def rmse(spec: ModelFile, grid: Grid, predicted: np.ndarray) -> dict[str, float]:
+    ceiling = 1e3 * grid.sensors.spread
+    errors = np.abs(grid.misfit(predicted))
+    squares = (np.where(errors < ceiling, errors, ceiling) ** 2).sum(axis=0)
+    return {
+        name: float(np.sqrt(total / n)) for name, total, n in zip(spec.outputs, squares, grid.seen.sum(axis=0)) if n
+    }
+
+
+def _start_prior(dynamics: Dynamics, grid: Grid, states: np.ndarray) -> tuple[list[float], list[list[float]]]:
+    """Runs start as the experiments did; the fewer there were, the more any visited state is a likely start."""
+    count = len(dynamics.spec.states)
+    floor = 0.03 * states.std(axis=0) + 1e-3 * state_magnitudes(dynamics, states)
+    starts, states = states[grid.first, :count], states[:, :count]
+    mean = starts.mean(axis=0)
+    between, visited = (
+        (starts - mean).T @ (starts - mean) / len(starts),
+        (states - mean).T @ (states - mean) / len(states),
+    )
+    return mean.tolist(), (between + visited / len(starts) + np.diag(floor[:count] ** 2)).tolist()
+
+
+def _error_levels(spec: ModelFile, tuned: Tuned) -> tuple[dict[str, ModelError], dict[str, float]]:
+    """Step 1 once more, now for what the finished closures (or, with none, the balances) still get wrong."""
+    grid, fit, sensors = tuned.grid, tuned.fit, tuned.grid.sensors
+    assert fit.predicted is not None
+    training, held_out = rmse(spec, grid, fit.predicted), rmse(spec, grid, tuned.held_out[tuned.chosen])
+    if not spec.states:
+        return {}, {name: spec.outputs[name].noise or max(error, 1e-300) for name, error in held_out.items()}
+    names = list(spec.closures or spec.states)
+    smoother = Smoother(Dynamics(spec, fit.forms, names, fit.scheme), grid, fit.static, states=fit.states)
+    smoother.solve(np.ones(len(names), bool))
+    # Errors on new data exceed those on the training data as the free runs' do.
+    optimism = float(np.clip(np.median([held_out[name] / (training[name] or 1) for name in training]), 1, 4))
+    variance = np.mean(smoother.profile**2, axis=0)
+    variance += np.minimum(np.median(smoother.variances()[:, -len(names) :], axis=0), variance)
+    lasting = np.clip(2 * variance / smoother.spread**2, np.median(grid.steps[grid.steps > 0]), grid.duration)
+    errors = {name: ModelError(optimism * float(v) ** 0.5, float(t)) for name, v, t in zip(names, variance, lasting)}
+    noise = np.where(sensors.declared, sensors.noise, sensors.noise * smoother.noise_factor)
+    return errors, {
+        name: float(level) for name, level in zip(spec.outputs, noise) if name in training or spec.outputs[name].noise
+    }

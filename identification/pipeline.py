@@ -1,0 +1,70 @@
+"""The four steps in a row."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..models import Experiment, InputError, Model, ModelFile, save_bundle
+from .assembly import assemble
+from .profiles import Profiles, estimate_profiles
+from .selection import DEFAULT_THRESHOLD, Choice, select_inputs
+from .smoother import Regulariser, Shape
+from .training import Recipe, train_closures
+from .tuning import Tuned, tune_closures
+from .workers import Progress, start_workers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Each is a flag of `hybridloop identify`; none is needed."""
+
+    seed: int = 0
+    regulariser: Regulariser = "differential-l2"
+    shape: Shape = "linear"
+    weights: Mapping[str, float] = field(default_factory=dict)
+    threshold: float = DEFAULT_THRESHOLD
+    filter_rows: bool = True
+    fine_tune: bool = True
+    jobs: int | None = None
+    scheduler: str | None = None
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The fitted model, with each step's result."""
+
+    model: Model
+    options: Options
+    profiles: Profiles
+    choices: Mapping[str, Choice]
+    recipes: Mapping[str, Recipe]
+    tuned: Tuned
+
+    def save(self, path: Path | str) -> None:
+        """Write the bundle, with the report and step 1's table in it."""
+        save_bundle(self.model, path, {"profiles.csv": self.profiles.to_csv()})
+
+
+def identify(
+    spec: ModelFile,
+    experiments: Sequence[Experiment],
+    options: Options | None = None,
+    progress: Progress | None = None,
+    warn: Callable[[str], None] = lambda _: None,
+) -> Identification:
+    """Learn a model's parameters and closures. `warn` hears of each problem as soon as it is known."""
+    options = options or Options()
+    if options.seed < 0:
+        raise InputError(f"--seed is {options.seed}; give 0 or more.")
+    with start_workers(options.jobs, options.scheduler, progress) as workers:
+        workers.progress("Estimating profiles", 0, 1)
+        profiles = estimate_profiles(spec, experiments, options.regulariser, options.shape, options.weights)
+        workers.progress("Estimating profiles", 1, 1)
+        for warning in profiles.warnings:
+            warn(warning)
+        choices = select_inputs(profiles, options.threshold, options.filter_rows)
+        recipes = train_closures(profiles, choices, options.seed, options.filter_rows, workers)
+        tuned = tune_closures(profiles, choices, recipes, options.fine_tune, options.filter_rows, workers)
+        scores = {"seed": options.seed, "regularisation_weights": profiles.weights, "warnings": profiles.warnings}
+        model = assemble(spec, tuned, experiments, scores)
+    return Identification(model, options, profiles, choices, recipes, tuned)

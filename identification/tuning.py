@@ -1,0 +1,147 @@
+"""Step 4: the closures go into the balances and are fine-tuned through the simulation, if validation agrees."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..models import ModelFile
+from .grid import FOLDS, Grid
+from .profiles import MAX_SHOOTING_ROWS, Profiles
+from .selection import Choice
+from .shooting import Fit, Shooting, segments
+from .training import Recipe, Table
+from .workers import Workers
+
+WITHOUT_CLOSURES = "no closures"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    label: str
+    recipes: Mapping[str, Recipe]
+    codes: np.ndarray
+    states: np.ndarray
+    tuned: bool = True
+    short_runs_first: bool = True
+
+
+@dataclass(frozen=True)
+class Tuned:
+    grid: Grid
+    fit: Fit
+    chosen: str
+    held_out: dict[str, np.ndarray]  # each candidate's free run, every row from the fold that did not see it
+
+
+def tune_closures(
+    profiles: Profiles,
+    choices: Mapping[str, Choice],
+    recipes: Mapping[str, Recipe],
+    fine_tune: bool = True,
+    filtered: bool = True,
+    workers: Workers | None = None,
+) -> Tuned:
+    """Cross-validate a few ways of integrating the closures, and fit the winner to all the data."""
+    spec, workers = profiles.spec, workers or Workers()
+    grid, rows = profiles.grid.excerpt(MAX_SHOOTING_ROWS)
+    candidates = _candidates(profiles, choices, recipes, profiles.states[rows], fine_tune, filtered)
+    trained = Fit({name: recipe.make() for name, recipe in recipes.items()}, profiles.codes, profiles.states[rows])
+    begins = Shooting(spec, grid, trained).stable_segments()
+    tasks = [(spec, grid, begins, candidate, fold) for candidate in candidates for fold in range(FOLDS)]
+    fits = workers.map("Fine-tuning through the simulation", _fit, tasks)
+    by_label = {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(candidates)}
+    held_out = {label: _stitched(grid, folds) for label, folds in by_label.items()}
+    winner = candidates[_simplest_as_good(grid, list(held_out.values()))]
+    starts = sorted(by_label[winner.label], key=lambda fit: _loss(grid, fit.predicted))[:2]
+    finals = workers.map(
+        "Fitting to all the data", _fit, [(spec, grid, begins, winner, None, start) for start in starts]
+    )
+    return Tuned(grid, min(finals, key=lambda fit: _loss(grid, fit.predicted)), winner.label, held_out)
+
+
+def _candidates(
+    profiles: Profiles,
+    choices: Mapping[str, Choice],
+    recipes: Mapping[str, Recipe],
+    states: np.ndarray,
+    fine_tune: bool,
+    filtered: bool,
+) -> list[Candidate]:
+    """Simplest first."""
+    baseline = profiles.baseline
+    guesses = {name: replace(recipe, start="guess") for name, recipe in recipes.items()}
+    candidates = [Candidate(WITHOUT_CLOSURES, guesses, baseline.codes, baseline.states, short_runs_first=False)]
+    if not recipes:
+        return candidates
+    candidates.append(Candidate("as trained", recipes, profiles.codes, states, tuned=False))
+    if not fine_tune:
+        return candidates
+    candidates.append(Candidate("fine-tuned", recipes, profiles.codes, states))
+    wide = {
+        name: Recipe(
+            Table.of(profiles, name, choices[name].wider, filtered), max(recipe.hidden + 1, 5), recipe.seed + 1
+        )
+        for name, recipe in recipes.items()
+    }
+    flat = {name for name, choice in choices.items() if not choice.inputs}
+    if flat != set(recipes):
+        larger = {name: recipes[name] if name in flat else wide[name] for name in recipes}
+        candidates.append(Candidate("fine-tuned, larger", larger, profiles.codes, states))
+    if profiles.baseline_is_close:
+        # Where closures are confounded with parameters or hidden states, the table can mislead; this start ignores it.
+        small = {name: replace(recipe, start="flat", hidden=4) for name, recipe in wide.items()}
+        candidates.append(Candidate("grown from zero", small, baseline.codes, baseline.states, short_runs_first=False))
+    elif flat:
+        candidates.append(Candidate("fine-tuned, none constant", wide, profiles.codes, states))
+    return candidates
+
+
+def _fit(
+    spec: ModelFile, grid: Grid, begins: np.ndarray, candidate: Candidate, fold: int | None, start: Fit | None = None
+) -> Fit:
+    used = grid.folds != fold
+    resumed = start is not None and candidate.tuned
+    if start is None or not resumed:
+        forms = {name: recipe.make(fold) for name, recipe in candidate.recipes.items()}
+        start = Fit(forms, candidate.codes, candidate.states)
+    shooting = Shooting(spec, grid, start)
+    if not candidate.tuned:
+        return shooting.tune(begins, used, rounds=2, starts_only=True)
+    if candidate.short_runs_first and not resumed and spec.states:
+        shooting.tune(segments(grid, 8, max(240 // len(spec.states) // 2, 4)) | begins, used, rounds=3)
+    return shooting.tune(begins, used, rounds=effort(grid, start) * (2 if resumed else 1))
+
+
+def effort(grid: Grid, fit: Fit) -> int:
+    """Rounds of six steps. A count, not a time limit, keeps results repeatable; small problems get more."""
+    work = len(grid) * (fit.states.shape[1] + grid.outputs.shape[1]) * (len(fit.static) + 40)
+    return int(np.clip(6e6 / work, 4, 25))
+
+
+def _stitched(grid: Grid, fits: list[Fit]) -> np.ndarray:
+    predicted = np.array([fit.predicted for fit in fits])
+    return predicted[grid.folds.clip(0), np.arange(len(grid))]
+
+
+def _squares(grid: Grid, predicted: np.ndarray | None) -> np.ndarray:
+    assert predicted is not None
+    errors = np.nan_to_num(grid.misfit(predicted) / grid.sensors.spread, nan=5).clip(-5, 5)
+    noise = grid.noise / grid.sensors.spread
+    # Noisier values count for less, as far as noise rather than the model dominates the error.
+    return errors**2 * np.median(noise**2 + 1e-4, axis=0) / (noise**2 + 1e-4)
+
+
+def _loss(grid: Grid, predicted: np.ndarray | None) -> float:
+    return float(np.log(_squares(grid, predicted).sum(axis=0) + 1e-12).sum())
+
+
+def _simplest_as_good(grid: Grid, predictions: list[np.ndarray]) -> int:
+    """The first candidate within one standard error, and within 10 %, of the best."""
+    best = int(np.argmin([_loss(grid, predicted) for predicted in predictions]))
+    squares = np.array([_squares(grid, predicted) for predicted in predictions])
+    shares = (squares / (squares[best].sum(axis=0) + 1e-12)).sum(axis=2) / grid.seen.any(axis=0).sum()
+    blocks = np.array([part.sum(axis=1) for part in np.array_split(shares, 12, axis=1)])
+    excess = blocks - blocks[:, [best]]
+    tolerance = np.minimum(excess.std(axis=0, ddof=1) * np.sqrt(len(blocks)), 0.1)
+    return int(np.argmax(excess.sum(axis=0) <= tolerance))
