@@ -1,0 +1,172 @@
+"""Turns an optimal control problem into a shared library, named by a hash of its source."""
+
+import hashlib
+import json
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import casadi as ca
+
+from ...models import HybridloopError
+
+ACADOS = Path(__file__).parents[1] / "_acados"
+CACHE_VARIABLE = "HYBRIDLOOP_SOLVER_CACHE"
+_HERE = Path(__file__).parent
+_KEPT_BUILDS = 8
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise half the squared residuals over a horizon, with x[k + 1] = `following`(x[k], u[k], p[k]).
+
+    The first `bounded` states have hard limits; the expressions in `soft` have limits that cost to break.
+    """
+
+    x: ca.SX
+    u: ca.SX
+    p: ca.SX
+    following: ca.SX
+    residuals: ca.SX
+    final_residuals: ca.SX
+    soft: ca.SX
+    intervals: int
+    bounded: int = 0
+    bounded_controls: bool = True
+    fixed_start: bool = True
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {
+            "states": self.x.numel(),
+            "controls": self.u.numel(),
+            "parameters": self.p.numel(),
+            "residuals": self.residuals.numel(),
+            "final_residuals": self.final_residuals.numel(),
+            "soft": self.soft.numel(),
+            "intervals": self.intervals,
+            "bounded": self.bounded,
+            "bounded_controls": self.u.numel() * self.bounded_controls,
+            "fixed_start": int(self.fixed_start),
+            "condensed": self.intervals,
+        }
+
+    def source(self) -> str:
+        """The functions that acados's solver calls, under its names. No name of the user's gets into the C."""
+        symbol = type(self.x)
+        x, u, p, z, none = self.x, self.u, self.p, symbol.sym("z", 0), symbol.sym("u", 0)
+        generator = ca.CodeGenerator("functions", {"casadi_int": "int", "force_canonical": True})
+
+        def add(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
+            generator.add(ca.Function(f"ocp_{name}", inputs, outputs, {"cse": True}))
+
+        def slopes(values: ca.SX, controls: ca.SX) -> ca.SX:
+            return ca.jacobian(values, ca.vertcat(controls, x)).T
+
+        add("dyn_disc_phi_fun", [x, u, p], [self.following])
+        add("dyn_disc_phi_fun_jac", [x, u, p], [self.following, slopes(self.following, u)])
+        for end, controls, values in (
+            ("_0", u, self.residuals),
+            ("", u, self.residuals),
+            ("_e", none, self.final_residuals),
+        ):
+            inputs, size = [x, controls, z, p], x.numel() + controls.numel()
+            add(f"cost_y{end}_fun", inputs, [values])
+            add(f"cost_y{end}_fun_jac_ut_xt", inputs, [values, slopes(values, controls), symbol(values.numel(), 0)])
+            # Linked, but never called with a Gauss-Newton Hessian.
+            add(f"cost_y{end}_hess", [x, controls, z, symbol.sym("y", values.numel()), p], [symbol(size, size)])
+            if self.soft.numel() and end != "_0":
+                add(f"constr_h{end}_fun", inputs, [self.soft])
+                add(
+                    f"constr_h{end}_fun_jac_uxt_zt",
+                    inputs,
+                    [self.soft, slopes(self.soft, controls), symbol(self.soft.numel(), 0)],
+                )
+        return generator.dump()
+
+
+def build(problem: Problem, cache: Path) -> Path:
+    """The library's path. A second library of the same name would silently be the first, hence the hash."""
+    if not (ACADOS / "install").is_dir():
+        raise HybridloopError(
+            f"acados is not available for {platform.system()} on {platform.machine()}: the controller needs Linux on "
+            "x86-64 or arm64, or macOS on Apple silicon."
+        )
+    cache = Path(os.environ.get(CACHE_VARIABLE) or cache).absolute()
+    source, sizes = problem.source(), json.dumps(problem.sizes)
+    own = "".join((_HERE / name).read_text() for name in ("driver.c", "render.py"))
+    library = (
+        cache / f"solver-{hashlib.sha256((source + sizes + own + platform.machine()).encode()).hexdigest()[:20]}.so"
+    )
+    try:
+        if library.exists():
+            library.touch()
+            return library
+        compiler = _compiler()
+        cache.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix="building-", dir=cache) as folder:
+            _compile(compiler, Path(folder), source, sizes).replace(library)
+        _prune(cache)
+    except OSError as error:
+        raise HybridloopError(f"The solver cannot be built in {cache}: {error.strerror}.") from None
+    return library
+
+
+def _compiler() -> list[str]:
+    for candidate in [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]:
+        if shutil.which((command := shlex.split(candidate))[0]):
+            return command
+    raise HybridloopError("No C compiler was found, and the solver needs one: install gcc or clang, or set CC.")
+
+
+def _compile(compiler: list[str], folder: Path, source: str, sizes: str) -> Path:
+    def start(*command: str | Path) -> subprocess.Popen:
+        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        return subprocess.Popen(command, cwd=folder, text=True, **streams)  # type: ignore[call-overload]
+
+    def finish(process: subprocess.Popen) -> None:
+        output = process.communicate()[0]
+        if process.returncode:
+            raise HybridloopError(
+                f"The solver could not be built; check the C compiler. It ended with: {output.strip()[-600:]}"
+            )
+
+    (folder / "functions.c").write_text(source)
+    level = "-O2" if len(source) < 400_000 else "-O1" if len(source) < 4_000_000 else "-O0"
+    include = ACADOS / "install" / "include"
+    headers = [
+        f"-I{path}"
+        for path in (".", include, include / "blasfeo/include", include / "hpipm/include", include / "acados")
+    ]
+    with start(*compiler, "-fPIC", level, "-fno-math-errno", "-c", "functions.c") as functions:
+        finish(start(sys.executable, "-P", _HERE / "render.py", ACADOS, sizes))
+        finish(start(*compiler, "-fPIC", *headers, "-c", "acados_solver_ocp.c", _HERE / "driver.c"))
+        finish(functions)
+    # acados's own symbols are found at load time, so the library holds no path and survives a move of the install.
+    lookup = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
+    finish(
+        start(*compiler, "-shared", *lookup, "functions.o", "acados_solver_ocp.o", "driver.o", "-lm", "-o", "solver.so")
+    )
+    with (folder / "solver.so").open("rb") as file:
+        os.fsync(file.fileno())
+    return folder / "solver.so"
+
+
+def _prune(cache: Path) -> None:
+    """Old builds go, and what an interrupted build left behind."""
+    kept = _KEPT_BUILDS * (16 if CACHE_VARIABLE in os.environ else 1)
+    try:
+        for library in sorted(cache.glob("solver-*.so"), key=lambda path: -path.stat().st_mtime)[kept:]:
+            library.unlink()
+        for folder in cache.glob("building-*"):
+            if time.time() - folder.stat().st_mtime > 3600:
+                shutil.rmtree(folder)
+    except FileNotFoundError:
+        pass  # Another process is pruning the same cache.

@@ -1,0 +1,74 @@
+"""A built solver, driven through NumPy arrays."""
+
+import ctypes
+import functools
+import sys
+import weakref
+from pathlib import Path
+
+import numpy as np
+
+from ...models import HybridloopError
+from .build import ACADOS, Problem, build
+
+OUTCOMES = ("converged", "unconverged", "qp failed", "not finite")
+
+
+@functools.cache
+def _load_acados() -> None:
+    # The libraries carry no search path, so each is loaded before the one that needs it.
+    names = ("libblasfeo.so", "libhpipm.so", "libqpOASES_e.so.3.1", "libacados.so")
+    if sys.platform == "darwin":
+        names = ("libblasfeo.dylib", "libhpipm.dylib", "libqpOASES_e.3.1.dylib", "libacados.dylib")
+    for name in names:
+        ctypes.CDLL(str(ACADOS / "install" / "lib" / name), ctypes.RTLD_GLOBAL)
+
+
+class Solver:
+    """Fill the arrays in place, one row a stage, and call `solve`. `x` and `u` are the guess and the solution."""
+
+    def __init__(self, problem: Problem, cache: Path) -> None:
+        self.library = build(problem, cache)
+        try:
+            _load_acados()
+            self._native = native = ctypes.CDLL(str(self.library))
+        except OSError as error:
+            raise HybridloopError(
+                f"The solver cannot be loaded ({error}). Delete {self.library} to build it anew."
+            ) from None
+        native.ocp_acados_create_capsule.restype = ctypes.c_void_p
+        self._capsule = ctypes.c_void_p(native.ocp_acados_create_capsule())
+        if native.ocp_acados_create(self._capsule):
+            raise HybridloopError("acados could not create the solver.")
+        weakref.finalize(self, _free, native, self._capsule)
+        sizes, stages = problem.sizes, problem.intervals + 1
+        self.x, self.u = np.zeros((stages, sizes["states"])), np.zeros((stages - 1, sizes["controls"]))
+        self.p, self.start = np.zeros((stages, sizes["parameters"])), np.zeros(sizes["states"])
+        self.u_low, self.u_high = np.zeros((2, stages - 1, sizes["bounded_controls"]))
+        self.x_low, self.x_high = np.zeros((2, stages, sizes["bounded"]))
+        self.soft_low, self.soft_high, self.linear, self.quadratic = np.zeros((4, stages, sizes["soft"]))
+        self._report = np.zeros(2)
+        order = (self.x, self.u, self.p, self.start, self.u_low, self.u_high, self.x_low, self.x_high)
+        arrays = (*order, self.soft_low, self.soft_high, self.linear, self.quadratic, self._report)
+        self._arrays = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+
+    def solve(self, iterations: int, tolerance: float) -> str:
+        """One of OUTCOMES. It converges when no state or control moves by more than `tolerance` in a step."""
+        outcome = self._native.drive(self._capsule, self._arrays, iterations, ctypes.c_double(tolerance))
+        if outcome >= 2:
+            # A failure would otherwise live on in the solver's memory.
+            self._native.ocp_acados_reset(self._capsule, 1)
+        return OUTCOMES[outcome]
+
+    @property
+    def iterations(self) -> int:
+        return int(self._report[0])
+
+    @property
+    def last_step(self) -> float:
+        return float(self._report[1])
+
+
+def _free(native: ctypes.CDLL, capsule: ctypes.c_void_p) -> None:
+    native.ocp_acados_free(capsule)
+    native.ocp_acados_free_capsule(capsule)

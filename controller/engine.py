@@ -1,0 +1,123 @@
+"""A cycle's arithmetic: estimate, then plan. It touches no clock, socket or file once it is built."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..models import InputError, Model, ModelFile
+from .estimation.soft_sensor import Estimate, EstimationError, Memory, SoftSensor
+from .planning.goals import Goals, Plan
+from .planning.horizon import InputHistory
+from .planning.nmpc import Weights
+from .planning.planner import Planner, response_time
+from .service_file import ServiceFile
+
+_MAX_REPORTED_ALGEBRAICS = 50
+
+
+@dataclass(frozen=True, slots=True)
+class LabResult:
+    name: str
+    value: float
+    age: float  # seconds since it was sampled
+
+
+@dataclass(slots=True)
+class Request:
+    """Inputs and outputs are in the model's order."""
+
+    cycles: int  # since the last request
+    held: np.ndarray  # the inputs applied since then
+    inputs: np.ndarray
+    outputs: np.ndarray  # NaN where there is no usable sample
+    goals: Goals | None = None
+    lab: list[LabResult] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    estimate: Estimate | None
+    disturbances: np.ndarray | None = None
+    plan: Plan | None = None
+    problem: str = ""
+    lab_objections: list[str | None] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Handover:
+    """All that another engine needs to go on without a bump."""
+
+    memory: Memory | None
+    input_history: np.ndarray | None = None
+    weights: Weights | None = None
+    trajectory: np.ndarray | None = None
+
+
+def reported_names(service: ServiceFile, spec: ModelFile) -> list[str]:
+    algebraics = list(spec.algebraics)[:_MAX_REPORTED_ALGEBRAICS]
+    names = [*spec.states, *algebraics, *spec.outputs, *spec.closures, *service.estimator.parameters]
+    return list(dict.fromkeys([*names, *service.controlled, *service.publish]))
+
+
+class Engine:
+    def __init__(self, model: Model, service: ServiceFile, cache: Path) -> None:
+        spec, settings, self._service = model.spec, service.estimator, service
+        service.check_against(spec)
+        if service.manipulated and settings.response_time is None:
+            settings = settings.model_copy(
+                update={"response_time": max(response_time(service), 3 * service.sample_time)}
+            )
+        self.reported, self._outputs = reported_names(service, spec), list(spec.outputs)
+        sensors = {name: table for name, table in (service.measured | service.lab).items() if name in spec.outputs}
+        noise = {name: table.noise for name, table in sensors.items() if table.noise}
+        memory = max((lab.max_age for lab in service.lab.values()), default=0.0)
+        try:
+            self.sensor = SoftSensor(
+                model, list(sensors), settings, self.reported, noise, service.sample_time, cache, memory
+            )
+        except InputError as error:
+            key, _, problem = str(error).partition(": ")
+            raise service.error(key.split("."), problem) from None
+        self.planner = Planner(self.sensor.model, service, self.reported, cache) if service.manipulated else None
+        dead_times = np.array([table.dead_time * spec.seconds for table in spec.inputs.values()])
+        edges = self.planner.nmpc.edges if self.planner else np.array([0, service.sample_time])
+        self._history = InputHistory(dead_times, service.sample_time, edges)
+
+    def step(self, request: Request) -> Result:
+        history, sensor = self._history, self.sensor
+        felt = sum(history.push(request.held) for _ in range(request.cycles)) / request.cycles
+        assert isinstance(felt, np.ndarray)
+        acting = np.where(history.delayed, felt, request.inputs)
+        objections = []
+        try:
+            estimate = sensor.step(request.cycles * self._service.sample_time, felt, acting, request.outputs)
+            for result in request.lab:
+                limit = self._service.lab[result.name].max_surprise
+                objections.append(sensor.add_late(self._outputs.index(result.name), result.value, result.age, limit))
+                estimate = replace(estimate, **dict(zip(("values", "sd", "outside", "implicit"), sensor.report())))
+        except EstimationError as error:
+            return Result(None, problem=str(error))
+        assert sensor.belief is not None
+        mean, plan = sensor.belief.mean, None
+        if self.planner and request.goals:
+            with np.errstate(all="ignore"):
+                plan = self.planner.plan(mean, estimate, request.inputs, felt, history, request.goals)
+        elif self.planner:
+            self.planner.nmpc.warm = False
+        return Result(estimate, mean[sensor.model.count :], plan, "", objections)
+
+    def handover(self) -> Handover:
+        planner = self.planner
+        trajectory = planner.nmpc.solver.x.copy() if planner and planner.nmpc.warm else None
+        return Handover(self.sensor.memory(), self._history.rows, planner.weights if planner else None, trajectory)
+
+    def take_over(self, handover: Handover) -> None:
+        if handover.memory:
+            self.sensor.adopt(handover.memory)
+        self._history.adopt(handover.input_history)
+        planner, weights = self.planner, handover.weights
+        if planner and weights and len(weights.error_scale) == len(planner.variables.watched):
+            planner.tune(weights)
+            if handover.trajectory is not None and handover.trajectory.shape == planner.nmpc.solver.x.shape:
+                planner.nmpc.solver.x[:], planner.nmpc.warm = handover.trajectory, True

@@ -1,0 +1,1 @@
+"""State estimation: the disturbance model, three filters, and the soft sensor that feeds them."""

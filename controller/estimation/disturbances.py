@@ -1,0 +1,157 @@
+"""The model with disturbances added, chosen so that the measurements can tell them apart."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import expm, null_space
+
+from ...models import InputError, Model
+from ...models.equations import column, entries
+from ...models.errors import suggest
+from ...models.functions import Evaluator
+from ...models.integration import Integrator
+from ...models.model import state_scales
+from ...models.model_file import limits_of
+from ..service_file import EstimatorSettings
+
+
+def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """States and inputs near the usual ones, and off any special value such as an empty tank."""
+    spec, random = model.spec, np.random.default_rng(0)
+    (mean, covariance), (low, high) = model.prior(), limits_of(spec.states)
+    spread = np.sqrt(np.diag(covariance))
+    if model.start_mean is None:
+        spread = np.minimum(0.2 * spread, np.where(mean != 0, 0.03 * np.abs(mean), np.inf))
+    points = []
+    for _ in range(count):
+        shift = spread * random.uniform(0.2, 1, len(mean)) * random.choice([-1, 1], len(mean))
+        state = np.where((mean + shift <= low) | (mean + shift >= high), mean - shift, mean + shift)
+        inputs = [table.clip(table.start * random.uniform(0.98, 1.02) or 0.1) for table in spec.inputs.values()]
+        points.append((np.clip(state, low, high), np.array(inputs)))
+    return points
+
+
+def choose_integrating(model: Model, measured: Sequence[str], settings: EstimatorSettings) -> list[str]:
+    """One integrating disturbance a measured output, as offset-free control needs (Pannocchia and Rawlings, 2003).
+
+    Each must add a column to [[A, Bd], [C, Cd]] that the others and the states cannot make.
+    """
+    spec = model.spec
+    tracked, given = settings.parameters, settings.disturbances
+    possible = [*spec.closures, *spec.states, *measured]
+    for key, names, known in (
+        ("parameters", tracked, [*spec.parameters, *spec.constants]),
+        ("disturbances", given or [], possible),
+    ):
+        for name in names:
+            if name not in known or names.count(name) > 1:
+                raise InputError(
+                    f"estimator.{key}: {name!r} is listed twice, or cannot be used here. {suggest(name, known)}"
+                )
+    order = [*tracked, *(possible if given is None else given)]
+    state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.inputs))
+    offsets = ca.SX.sym("d", len(order))
+    equations = model.equations(state, inputs, dict(zip(order, entries(offsets))))
+    steady = ca.vertcat(equations.rates, equations.pick(measured))
+    slopes = Evaluator([state, inputs, offsets], [ca.jacobian(steady, ca.vertcat(state, offsets))], matrices=[0])
+    # Only a choice of ours has to be well conditioned; the user's just has to be possible.
+    margin = 1e-2 if given is None else 1e-7
+    choices = []
+    for point, held in likely_points(model, 5):
+        matrix = np.nan_to_num(slopes(point, held, 0)[0], posinf=0, neginf=0)
+        choices.append([order[i] for i in _independent_columns(matrix, state_scales(spec, point), margin)])
+    chosen = [name for name in max(choices, key=len) if name not in tracked]
+    if given is not None and chosen != given:
+        raise InputError(
+            f"estimator.disturbances: {', '.join(name for name in given if name not in chosen)} is not detectable: at "
+            f"steady state the measurements ({', '.join(measured)}) cannot tell it from the states and the disturbances "
+            "before it. Use at most one a measured output, none on the output of an integrating state, or omit the key."
+        )
+    return [*tracked, *chosen]
+
+
+def _independent_columns(matrix: np.ndarray, scales: np.ndarray, margin: float) -> list[int]:
+    count = len(scales)
+    by_state = matrix[:, :count] * scales
+    sizes = np.linalg.norm(by_state, axis=1)
+    # A row that no state enters, as an integrator's, has no scale of its own: it is made to stand out.
+    alone = np.abs(matrix[:, count:]).max(axis=1, initial=0) * 1e-9 + 1e-300
+    sizes = np.where(sizes > 0, sizes, alone)[:, None]
+    unreached = null_space((by_state / sizes).T, rcond=1e-10) if count else np.eye(len(matrix))
+    chosen = []
+    for index, direction in enumerate((matrix[:, count:] / sizes).T):
+        direction = direction / (np.abs(direction).max(initial=0) or 1)
+        along = unreached.T @ direction
+        if np.linalg.norm(along) > margin / max(count / 4, 1):
+            chosen.append(index)
+            unreached = unreached @ null_space(along[None])
+    return chosen
+
+
+class DisturbedModel:
+    """The vector that filters estimate is the states, then the disturbances.
+
+    Beside the integrating ones, a bundle adds its own measured errors, which fade, and its per-experiment parameters.
+    """
+
+    def __init__(
+        self, model: Model, measured: Sequence[str], settings: EstimatorSettings, reported: Sequence[str]
+    ) -> None:
+        self.model, spec = model, model.spec
+        self.integrating = choose_integrating(model, measured, settings)
+        varying = [name for name, table in spec.parameters.items() if table.per_experiment]
+        self.names = list(dict.fromkeys([*self.integrating, *varying, *model.errors]))
+        for name in settings.drift.keys() - set(self.names):
+            raise InputError(f"estimator.drift: {name!r} is not one of the disturbances. {suggest(name, self.names)}")
+        fades = [name in model.errors and name not in self.integrating for name in self.names]
+        self.fading = np.array(
+            [1 / model.errors[name].seconds if fade else 0.0 for name, fade in zip(self.names, fades)]
+        )
+        self.count, self.size = len(spec.states), len(spec.states) + len(self.names)
+        self.low, self.high = (
+            np.append(limit, np.full(len(self.names), side * np.inf))
+            for limit, side in zip(limits_of(spec.states), (-1, 1))
+        )
+        for index, name in enumerate(self.names, self.count):
+            if name in spec.parameters:
+                table, value = spec.parameters[name], model.parameters[name]
+                self.low[index], self.high[index] = table.min - value, table.max - value
+        state, inputs, offsets = (
+            ca.SX.sym("x", self.count),
+            ca.SX.sym("u", len(spec.inputs)),
+            ca.SX.sym("d", len(self.names)),
+        )
+        equations = model.equations(state, inputs, dict(zip(self.names, entries(offsets))))
+        whole = ca.vertcat(state, offsets)
+
+        def with_slopes(values: ca.SX, *extra: ca.SX) -> Evaluator:
+            return Evaluator([whole, inputs], [values, ca.jacobian(values, whole), *extra], matrices=[1])
+
+        self._integrator = Integrator(spec, state, ca.vertcat(inputs, offsets), equations.rates)
+        self.rates = with_slopes(ca.vertcat(equations.rates, ca.SX.zeros(len(self.names))))
+        self.outputs = with_slopes(equations.outputs)
+        self.report = with_slopes(
+            equations.pick(reported),
+            model.outside_training(equations),
+            column(map(equations.values.get, spec.implicit)),
+        )
+
+    def advance(self, vector: np.ndarray, inputs: np.ndarray, seconds: float) -> np.ndarray:
+        """Disturbances hold during a step, and fade at its end."""
+        offsets = vector[self.count :]
+        states = self._integrator.advance(vector[: self.count], np.concatenate([inputs, offsets]), seconds)
+        return np.concatenate([states, offsets * np.exp(-seconds * self.fading)])
+
+    def transition(self, vector: np.ndarray, inputs: np.ndarray, seconds: float) -> np.ndarray:
+        matrix = expm(self.rates(vector, inputs)[1] * seconds)
+        matrix[self.count :] *= np.exp(-seconds * self.fading)[:, None]
+        return matrix
+
+    def effects(self, vector: np.ndarray, inputs: np.ndarray, seconds: float) -> np.ndarray:
+        """How far a unit step in each disturbance moves each output within `seconds`."""
+        slopes, rates = self.outputs(vector, inputs)[1], np.nan_to_num(self.rates(vector, inputs)[1])
+        # An unstable mode must not make a disturbance look so strong that it is hardly allowed to move.
+        growth = max(np.linalg.eigvals(rates).real.max(initial=0), 0) * np.eye(self.size)
+        responses = [np.abs(slopes @ expm((rates - growth) * seconds * share)[:, self.count :]) for share in (0.3, 1)]
+        return np.nan_to_num(np.maximum(*responses), posinf=0)

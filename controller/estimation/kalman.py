@@ -1,0 +1,110 @@
+"""The extended and the unscented Kalman filter. A filter holds no state: it maps a belief to the next."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .disturbances import DisturbedModel
+
+
+class Belief(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+    window: tuple[Any, ...] = ()  # the moving-horizon estimator's memory
+
+
+@dataclass(slots=True)
+class Sample:
+    """One step: `held` acted for `seconds`, and then `outputs` (NaN if missing) were measured at `inputs`."""
+
+    seconds: float
+    held: np.ndarray
+    inputs: np.ndarray
+    outputs: np.ndarray
+    noise: np.ndarray  # standard deviations
+    wander: np.ndarray  # variance that the step adds to each state and disturbance
+    inflation: float = 1.0
+
+
+class ExtendedFilter:
+    def __init__(self, model: DisturbedModel) -> None:
+        self.model = model
+        self._identity = np.eye(model.size)
+
+    def predict(self, belief: Belief, sample: Sample) -> Belief:
+        if not sample.seconds:
+            return belief
+        mean = self.model.advance(belief.mean, sample.held, sample.seconds)
+        transition = self.model.transition((belief.mean + mean) / 2, sample.held, sample.seconds)
+        covariance = transition @ belief.covariance @ transition.T + self._identity * sample.wander
+        return Belief(mean, covariance, belief.window)
+
+    def update(self, belief: Belief, sample: Sample) -> Belief:
+        seen = sample.outputs == sample.outputs
+        covariance, mean = belief.covariance * sample.inflation, belief.mean
+        if not seen.any():
+            return belief
+        # The first sample can be far from the prior, so it is relinearised until it settles.
+        for _ in range(1 if sample.seconds else 10):
+            outputs, slopes = self.model.outputs(mean, sample.inputs)
+            slopes = slopes[seen] / sample.noise[seen, None]
+            error = (sample.outputs - outputs)[seen] / sample.noise[seen] + slopes @ (mean - belief.mean)
+            shared = slopes @ covariance
+            gain = np.linalg.solve(shared @ slopes.T + np.eye(len(error)), shared).T
+            mean = self._within_limits(belief.mean + gain @ error)
+        kept = self._identity - gain @ slopes
+        return Belief(mean, kept @ covariance @ kept.T + gain @ gain.T, belief.window)
+
+    def _within_limits(self, vector: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(vector, self.model.low), self.model.high)
+
+
+class UnscentedFilter(ExtendedFilter):
+    """Sigma points lie √3 standard deviations out (Nørgaard's divided differences), so the covariance stays positive.
+
+    A pair that would cross a limit is pulled in on both sides, which keeps it symmetric.
+    """
+
+    def predict(self, belief: Belief, sample: Sample) -> Belief:
+        if not sample.seconds:
+            return belief
+        mean, first, second, _ = self._transform(
+            belief, lambda point: self.model.advance(point, sample.held, sample.seconds)
+        )
+        covariance = first.T @ first + second.T @ second + self._identity * sample.wander
+        return Belief(self._within_limits(mean), covariance)
+
+    def update(self, belief: Belief, sample: Sample) -> Belief:
+        seen = sample.outputs == sample.outputs
+        if not sample.seconds or not seen.any():
+            return super().update(belief, sample)
+        belief = Belief(belief.mean, belief.covariance * sample.inflation)
+        noise = sample.noise[seen]
+        mean, first, second, root = self._transform(
+            belief, lambda point: self.model.outputs(point, sample.inputs)[0][seen] / noise
+        )
+        unexplained = second.T @ second + np.eye(len(mean))
+        gain = np.linalg.solve(first.T @ first + unexplained, first.T @ root).T
+        left = root - first @ gain.T
+        moved = belief.mean + gain @ (sample.outputs[seen] / noise - mean)
+        return Belief(self._within_limits(moved), left.T @ left + gain @ unexplained @ gain.T)
+
+    def _transform(self, belief: Belief, function: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, the first and second differences (a row a direction), and the directions themselves."""
+        root, centre = square_root(belief.covariance), function(belief.mean)
+        room = np.minimum(belief.mean - self.model.low, self.model.high - belief.mean)
+        reach = np.min(np.maximum(room, 1e-300) / np.maximum(np.abs(root), 1e-300 + 1e-9 * room.clip(0, 1e9)), axis=1)
+        reach = reach.clip(0.02, np.sqrt(3))[:, None]
+        ahead, behind = (np.array([function(belief.mean + step) for step in side * reach * root]) for side in (1, -1))
+        bend = (ahead + behind - 2 * centre) / 6
+        return centre + bend.sum(axis=0), (ahead - behind) / (2 * reach), np.sqrt(2) * bend, root
+
+
+def square_root(covariance: np.ndarray, inverse: bool = False) -> np.ndarray:
+    """R with RᵀR the covariance, or its inverse. It copes with a singular one, and with any mix of units."""
+    scales = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
+    if inverse:
+        return vectors.T / np.sqrt(values.clip(1e-10))[:, None] / scales
+    return vectors.T * np.sqrt(values.clip(0))[:, None] * scales

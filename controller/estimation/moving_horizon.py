@@ -1,0 +1,88 @@
+"""Moving-horizon estimation on acados, with the states' limits and a filtering arrival cost."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..acados import Problem, Solver
+from ..discretisation import Discretised, Layout
+from .disturbances import DisturbedModel
+from .kalman import Belief, ExtendedFilter, Sample, square_root
+
+
+class _Entry(NamedTuple):
+    prior: Belief  # before this sample's measurement, which the window itself counts
+    sample: Sample
+    estimate: np.ndarray
+
+
+class MovingHorizonFilter(ExtendedFilter):
+    """An extended Kalman filter runs along the estimates, and gives the arrival cost and the covariance.
+
+    The unknowns are departures from the last solution, in standard deviations, so units do not matter.
+    """
+
+    def __init__(self, model: DisturbedModel, window: int, seconds: float, cache: Path) -> None:
+        super().__init__(model)
+        spec, size, count = model.model.spec, model.size, model.count
+        plant = Discretised(model.model, model.names, seconds, 1e-6)
+        inputs, outputs = len(spec.inputs), len(spec.outputs)
+        layout = Layout(
+            seconds=1, held=inputs, inputs=inputs, implicit=len(spec.implicit), outputs=outputs, weights=outputs,
+            wander=size, fading=size - count, centre=size, next_centre=size, scale=size, prior=size, arrival=size**2,
+        )  # fmt: skip
+        x, noise, vector = plant.symbol.sym("x", size), plant.symbol.sym("w", size), plant.symbol.sym("p", layout.size)
+        p = layout.symbols(vector)
+        whole = p["centre"] + p["scale"] * x
+        states, offsets = whole[:count, 0], whole[count:, 0]
+        after = plant.advance(states, ca.vertcat(p["held"], offsets, p["implicit"]), p["seconds"])
+        following = (ca.vertcat(after, p["fading"] * offsets) + p["wander"] * noise - p["next_centre"]) / p["scale"]
+        predicted = plant.function(list(spec.outputs))(states, ca.vertcat(p["inputs"], offsets, p["implicit"]))
+        misfit = p["weights"] * (predicted - p["outputs"])
+        arrival = ca.mtimes(ca.reshape(p["arrival"], size, size).T, whole - p["prior"])
+        self._limited = np.flatnonzero(np.isfinite(model.low) | np.isfinite(model.high))
+        soft = x[self._limited.tolist(), 0]
+        residuals = ca.vertcat(noise, misfit, arrival)
+        problem = Problem(x, noise, vector, following, residuals, misfit, soft, window, 0, False, False)
+        self._solver = Solver(problem, cache)
+        self._p, self._length = layout.views(self._solver.p), window
+        self._solver.linear[:], self._solver.quadratic[:] = 1e3, 1e2
+
+    def update(self, belief: Belief, sample: Sample) -> Belief:
+        filtered = super().update(belief, sample)
+        prior = Belief(belief.mean, belief.covariance * sample.inflation)
+        # An inflated covariance says that the past is no longer to be trusted, so the window starts again.
+        past = belief.window[-self._length :] if sample.inflation == 1 else ()
+        window = (*past, _Entry(prior, sample, filtered.mean))
+        path = self._solve(window, np.sqrt(np.diag(filtered.covariance)) + 1e-150) if past else None
+        if path is None:
+            return Belief(filtered.mean, filtered.covariance, window)
+        return Belief(path[-1], filtered.covariance, tuple(e._replace(estimate=x) for e, x in zip(window, path)))
+
+    def _solve(self, window: tuple[_Entry, ...], scale: np.ndarray) -> np.ndarray | None:
+        solver, p, model = self._solver, self._p, self.model
+        # A window that is not yet full is padded at its old end with steps of no length.
+        padding = self._length + 1 - len(window)
+        solver.p[:], solver.x[:], solver.u[:] = 0, 0, 0
+        centre = np.array([window[0].estimate] * padding + [entry.estimate for entry in window])
+        p["centre"][:], p["next_centre"][:-1], p["scale"][:], p["fading"][:] = centre, centre[1:], scale, 1
+        p["implicit"][:] = model.report(centre[-1], window[-1].sample.inputs)[3]
+        p["held"][:] = p["inputs"][:] = window[0].sample.inputs
+        p["prior"][0], p["arrival"][0] = window[0].prior.mean, square_root(window[0].prior.covariance, True).ravel()
+        for stage, (_, sample, _) in enumerate(window, padding):
+            seen = np.isfinite(sample.outputs)
+            p["inputs"][stage], p["outputs"][stage] = sample.inputs, np.where(seen, sample.outputs, 0)
+            p["weights"][stage] = seen / sample.noise
+            if stage > padding:
+                p["seconds"][stage - 1], p["held"][stage - 1] = sample.seconds, sample.held
+                p["wander"][stage - 1], p["fading"][stage - 1] = (
+                    np.sqrt(sample.wander),
+                    np.exp(-sample.seconds * model.fading),
+                )
+        for bound, limit in ((solver.soft_low, model.low), (solver.soft_high, model.high)):
+            bound[:] = ((limit - centre) / scale)[:, self._limited].clip(-1e3, 1e3)
+        if solver.solve(10, 1e-4) not in ("converged", "unconverged") or solver.last_step > 1:
+            return None
+        return self._within_limits(centre + scale * solver.x)[padding:]

@@ -1,0 +1,102 @@
+"""Noise levels and disturbance drifts for the filters, from the bundle or from what has been seen so far."""
+
+from collections import deque
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...models.model import state_scales
+from ..service_file import EstimatorSettings
+from .disturbances import DisturbedModel, likely_points
+from .kalman import Belief
+
+# With no controller to serve, a disturbance that the bundle knows nothing of is followed over this many samples.
+_SOFT_SENSOR_SAMPLES = 20
+
+
+class Tuning:
+    """Nothing here looks ahead, so a log's estimates do not depend on its later rows."""
+
+    def __init__(
+        self, model: DisturbedModel, settings: EstimatorSettings, measured: np.ndarray, noise: Mapping[str, float]
+    ) -> None:
+        self._model, self._settings, self._measured = model, settings, measured
+        outputs = model.model.spec.outputs
+        self._given = np.array([noise.get(name, np.nan) for name in outputs], float)
+        self._relative = np.array([table.relative_noise for table in outputs.values()])
+        self._recent: list[deque[float]] = [deque(maxlen=200) for _ in outputs]
+        self._unknown = np.flatnonzero(np.isnan(self._given)).tolist()
+        self._effects = np.zeros((len(outputs), len(model.names)))
+        self._seconds, self._steps = 0.0, 0
+        self.noise = self._given.copy()
+        self.drift = np.zeros(model.size)  # variance a second
+
+    @property
+    def _response_time(self) -> float:
+        return self._settings.response_time or _SOFT_SENSOR_SAMPLES * self._seconds
+
+    def first_belief(self, inputs: np.ndarray, outputs: np.ndarray) -> Belief:
+        """The prior, widened as far as the first measurements demand."""
+        model, fitted = self._model, self._model.model
+        states, covariance = fitted.prior()
+        mean, whole = np.append(states, np.zeros(len(model.names))), np.zeros((model.size, model.size))
+        expected, slopes = (np.nan_to_num(part) for part in model.outputs(mean, inputs))
+        slopes, seen = slopes[:, : model.count], np.isfinite(outputs)
+        spread = np.sqrt(np.einsum("ij,jk,ik->i", slopes, covariance, slopes))
+        sizes = np.maximum(np.where(seen, np.abs(outputs), 0), np.abs(expected))
+        guess = 2e-3 * np.where(spread > 0, np.minimum(spread, np.where(sizes > 0, sizes, np.inf)), sizes)
+        self.noise = np.where(np.isnan(self._given), np.where(guess > 0, guess, 1e-3), self._given)
+        self._noise_floor = 1e-3 * self.noise
+        far = np.where(seen & (spread > 0), np.abs(outputs - expected) / np.where(spread > 0, spread, 1) / 2, 0)
+        widen = np.max((slopes != 0) * far[:, None], axis=0, initial=1)
+        whole[: model.count, : model.count] = covariance * widen * widen[:, None]
+        for index, name in enumerate(model.names, model.count):
+            value = fitted.parameters.get(name, fitted.spec.constants.get(name, 0))
+            sd = fitted.errors[name].sd if name in fitted.errors else fitted.parameter_sd.get(name, 0)
+            whole[index, index] = max(sd, 0.1 * abs(value) * (name in self._settings.parameters)) ** 2
+        return Belief(mean, whole)
+
+    def observe(self, mean: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, seconds: float) -> None:
+        for index in self._unknown:
+            if outputs[index] == outputs[index]:
+                self._recent[index].append(outputs[index])
+        if seconds:
+            self._steps += 1
+            self._seconds += (seconds - self._seconds) / min(self._steps, 50)
+            if self._steps % 128 == 0 or self._steps in (1, 8, 16, 32, 64):
+                self._retune(mean, inputs)
+
+    def wander(self, seconds: float, cold: bool) -> np.ndarray:
+        """A step's added variance. After a cold start it includes the integrating disturbances' unknown values."""
+        if not cold:
+            return self.drift * seconds
+        integrating = [False] * self._model.count + [name in self._model.integrating for name in self._model.names]
+        return self.drift * (seconds + 4 * self._response_time * np.array(integrating, bool))
+
+    def noise_of(self, outputs: np.ndarray) -> np.ndarray:
+        return np.hypot(self.noise, self._relative * np.where(outputs == outputs, outputs, 0))
+
+    def _retune(self, mean: np.ndarray, inputs: np.ndarray) -> None:
+        model, fitted, response_time = self._model, self._model.model, self._response_time
+        for index in self._unknown:
+            if len(values := np.array(self._recent[index])) >= 8:
+                differences = np.abs(np.diff(values, 3)) / np.sqrt(20)
+                usual = max(np.median(differences) / 0.6745, np.quantile(differences, 0.9) / 1.645)
+                self.noise[index] = max(usual, self._noise_floor[index])
+        points = [(mean, inputs)]
+        if self._steps == 1 and fitted.start_mean is not None:
+            points += [(np.append(x, mean[model.count :]), u) for x, u in likely_points(fitted, 4)]
+        for point, held in points:
+            self._effects = np.maximum(self._effects, model.effects(point, held, response_time))
+        noise = self.noise_of(model.outputs(mean, inputs)[0])
+        strength = np.sum((self._effects / noise[:, None])[self._measured] ** 2, axis=0)
+        # The drift at which a filter follows that disturbance with a time constant near the response time.
+        responsive = self._seconds / response_time**2 / np.where(strength > 0, strength, np.inf)
+        for index, name in enumerate(model.names):
+            error = fitted.errors.get(name)
+            drift = max(
+                2 * error.sd**2 / error.seconds if error else 0, responsive[index] * (name in model.integrating)
+            )
+            self.drift[model.count + index] = self._settings.drift.get(name, drift**0.5) ** 2
+        # A trace of noise on the states keeps their covariance invertible.
+        self.drift[: model.count] = (1e-9 * state_scales(fitted.spec, mean[: model.count])) ** 2 / self._seconds

@@ -1,0 +1,1 @@
+"""What to do next: the steady-state target and the NMPC."""

@@ -1,0 +1,37 @@
+"""What the planner is asked for in one cycle, and what it answers."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(slots=True)
+class Goals:
+    """Arrays follow the order of the service file's [controlled] and [manipulated] tables."""
+
+    setpoint: np.ndarray  # NaN for a zone alone
+    ramped: np.ndarray  # where each setpoint's ramp stands now
+    low: np.ndarray
+    high: np.ndarray
+    weight: np.ndarray
+    input_low: np.ndarray
+    input_high: np.ndarray
+    may_fall: np.ndarray
+    may_rise: np.ndarray
+    preferred: np.ndarray  # NaN for no preference
+    pull: float = 1.0  # how hard the inputs are drawn to their preferred values
+    retune: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """`status` is "ok" or says why there is no move; only then are the arrays None."""
+
+    status: str
+    inputs: np.ndarray | None = None  # a row an interval; the first is the move
+    controlled: np.ndarray | None = None  # a row a node of the horizon
+    target: np.ndarray | None = None
+    binding: list[str] = field(default_factory=list)
+    given_up: list[str] = field(default_factory=list)
+    iterations: int = 0
+    seconds: float = 0.0

@@ -1,0 +1,63 @@
+"""The intervals of the horizon, and how dead time maps planned inputs onto them."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+
+def intervals(sample_time: float, horizon: float, most: int) -> np.ndarray:
+    """One cycle each if `most` allows, else growing. The last takes what remains, so the sum is exact."""
+    cycles = int(horizon / sample_time + 1e-9)
+    counts = np.ones(min(cycles, most))
+    if cycles > most > 1:
+        powers = np.maximum(np.arange(most) - most // 4, 0)
+        growth = brentq(lambda ratio: np.sum(ratio**powers) - cycles, 1, cycles ** (1 / powers[-1]) + 1e-9)
+        counts = np.sort(np.diff(np.round(np.cumsum(growth**powers)), prepend=0))
+    lengths = counts * sample_time
+    lengths[-1] += horizon - lengths.sum()
+    if len(lengths) == 1 and most > 1 and lengths[0] > 1.01 * sample_time:
+        return np.array([sample_time, horizon - sample_time])
+    return lengths
+
+
+def overlaps(edges: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """The share of each interval between `edges` that each interval between `sources` covers."""
+    shared = np.minimum(edges[1:, None], sources[1:]) - np.maximum(edges[:-1, None], sources[:-1])
+    return np.where(shared > 1e-9 * np.diff(edges)[:, None], shared, 0) / np.diff(edges)[:, None]
+
+
+def delay_taps(edges: np.ndarray, dead_time: float) -> np.ndarray:
+    """Row k holds the shares of the inputs planned for intervals k, k - 1, ... in what is felt during interval k."""
+    shares = overlaps(edges - dead_time, edges)
+    depth = max((k - j for k, j in zip(*np.nonzero(shares))), default=0) + 1
+    return np.array([[row[k - back] if back <= k else 0.0 for back in range(depth)] for k, row in enumerate(shares)])
+
+
+class InputHistory:
+    """The inputs applied in past cycles, as far back as the longest dead time."""
+
+    def __init__(self, dead_times: np.ndarray, sample_time: float, edges: np.ndarray) -> None:
+        depth = int(np.ceil(dead_times.max(initial=0) / sample_time)) + 2
+        past = np.arange(-depth, 1) * sample_time
+        self._last_cycle = np.array([overlaps(past[-2:] - delay, past)[0] for delay in dead_times]).reshape(-1, depth).T
+        self._ahead = np.array([overlaps(edges - delay, past) for delay in dead_times]).reshape(
+            -1, len(edges) - 1, depth
+        )
+        self.delayed = dead_times > 0
+        self.rows: np.ndarray | None = None
+
+    def push(self, held: np.ndarray) -> np.ndarray:
+        """Record what was applied during the last cycle; returns what the plant felt during it."""
+        if not self.delayed.any():
+            return held
+        self.rows = np.tile(held, (len(self._last_cycle), 1)) if self.rows is None else np.vstack([self.rows[1:], held])
+        return (self._last_cycle * self.rows).sum(axis=0)
+
+    def adopt(self, rows: np.ndarray | None) -> None:
+        """Another history, perhaps for other dead times: its oldest row stands for anything older."""
+        if rows is not None and self.delayed.any():
+            self.rows = rows[np.arange(len(rows) - len(self._last_cycle), len(rows)).clip(0)]
+
+    def under_way(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each coming interval, the part of an input's felt value that is already decided, and that part's share."""
+        assert self.rows is not None
+        return self._ahead[index] @ self.rows[:, index], self._ahead[index].sum(axis=1)

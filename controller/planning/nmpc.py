@@ -1,0 +1,206 @@
+"""The NMPC's optimal control problem. Limits, weights and scales are all run-time data."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from ...models import Model
+from ...models.equations import entries
+from ...models.functions import Evaluator
+from ..acados import Problem, Solver
+from ..discretisation import Discretised, Layout
+from ..service_file import ServiceFile
+from .goals import Goals
+from .horizon import InputHistory, delay_taps, intervals
+from .variables import Variables
+
+# Iterations, the step at which they stop, and the last step that is still good enough to act on.
+_ALGORITHMS = {"rti": (1, np.inf, np.inf), "auto": (12, 0.05, np.inf), "sqp": (100, 1e-6, 1e-2)}
+_FAR = 30.0  # in scaled units: a limit this far away is no limit
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Of the cost ∫ tracking (e / error_scale)² + moving (du/dt)² + resting (u - target)² dt, u as a share of its range."""
+
+    error_scale: np.ndarray  # for each of Variables.watched
+    state_scale: np.ndarray
+    response_time: float
+
+    @property
+    def moving(self) -> float:
+        return self.response_time**2 / 4
+
+    resting = 0.02
+
+
+class Nmpc:
+    """The solver's state is the last inputs, the plant's states, and a delay line for each input with dead time."""
+
+    def __init__(
+        self, model: Model, service: ServiceFile, variables: Variables, disturbed: list[str], cache: Path
+    ) -> None:
+        assert service.horizon is not None
+        spec, self._variables, self._sample_time = model.spec, variables, service.sample_time
+        self.lengths = intervals(service.sample_time, service.horizon, service.nmpc.intervals)
+        self.edges = np.append(0, np.cumsum(self.lengths))
+        self._algorithm = _ALGORITHMS[service.nmpc.algorithm]
+        self._moves, self._count = len(variables.manipulated), len(spec.states)
+        dead_times = [table.dead_time * spec.seconds for table in spec.inputs.values()]
+        self._taps = {
+            j: delay_taps(self.edges, dead_times[i]) for j, i in enumerate(variables.manipulated) if dead_times[i]
+        }
+        self._free = np.ones((len(self.lengths), 1))
+        if service.nmpc.blocks:
+            self._free[:, 0] = np.isin(np.arange(len(self.lengths)), np.cumsum([0, *service.nmpc.blocks[:-1]]))
+        plant = Discretised(
+            model, disturbed, float(self.lengths.max()), 2e-3, service.nmpc.stiff, service.nmpc.substeps
+        )
+        self.scheme = plant.scheme
+        self._layout = Layout(
+            seconds=1, inputs=len(spec.inputs), offsets=len(disturbed), implicit=len(spec.implicit),
+            scale=self._count, centre=len(variables.watched), error_scale=len(variables.watched),
+            reference=len(variables.controlled), tracking=len(variables.controlled),
+            free=self._moves, moving=self._moves, resting=self._moves, target=self._moves,
+            **{f"taps{j}": taps.shape[1] for j, taps in self._taps.items()},
+        )  # fmt: skip
+        self.problem = self._problem(plant)
+        self.solver = Solver(self.problem, cache)
+        self._p = self._layout.views(self.solver.p)
+        self._p["seconds"][:-1, 0] = self.lengths
+        for j, taps in self._taps.items():
+            self._p[f"taps{j}"][:-1] = taps
+        # A move may be as large as the cycles that it stands for; a blocked one stands for its whole block.
+        starts = np.flatnonzero(self._free)
+        self._spans = self.lengths.copy()[:, None]
+        self._spans[starts, 0] = np.add.reduceat(self.lengths, starts)
+        self._cycles = np.maximum(self.lengths / service.sample_time, 1)[:, None]
+        self._cycles[0] = 1
+        self._reach = np.vstack([[0], np.cumsum(self._cycles * self._free, axis=0)]) * variables.max_move
+        later = np.minimum(self.edges + service.sample_time, self.edges[-1])
+        self._shift = np.array([np.interp(later, self.edges, unit) for unit in np.eye(len(self.edges))]).T
+        self.warm = False
+
+    def _problem(self, plant: Discretised) -> Problem:
+        variables, moves, count, symbol = self._variables, self._moves, self._count, plant.symbol
+        lines = {j: max(taps.shape[1] - 2, 0) + 1 for j, taps in self._taps.items()}
+        x, change = symbol.sym("x", moves + count + sum(lines.values())), symbol.sym("du", moves)
+        vector = symbol.sym("p", self._layout.size)
+        p = self._layout.symbols(vector)
+        last, states = x[:moves, 0], x[moves : moves + count, 0] * p["scale"]
+        planned = last + p["free"] * change
+        felt, felt_before, carried, at = entries(p["inputs"]), entries(p["inputs"]), [], moves + count
+        for j, index in enumerate(variables.manipulated):
+            now, before = planned[j], last[j]
+            if j in lines:
+                before, *older = entries(x[at : at + lines[j], 0])
+                line = [now, last[j], *older]
+                now = ca.dot(p[f"taps{j}"], ca.vertcat(*line[: self._taps[j].shape[1]])) + p["inputs"][index]
+                carried += [now, *line[1 : lines[j]]]
+                at += lines[j]
+            felt[index], felt_before[index] = (variables.low[j] + variables.span[j] * share for share in (now, before))
+        rest = [p["offsets"], p["implicit"]]
+        after = plant.advance(states, ca.vertcat(*felt, *rest), p["seconds"])
+        watched = plant.function(variables.watched)(states, ca.vertcat(*felt_before, *rest))
+        self._controlled = Evaluator([x, vector], [watched[: len(variables.controlled), 0]])
+        errors = p["tracking"] * (watched[: len(variables.controlled), 0] - p["reference"])
+        tracked = errors[np.flatnonzero(variables.tracks).tolist() or [0], 0]
+        residuals = ca.vertcat(tracked, p["moving"] * change, p["resting"] * (planned - p["target"]))
+        soft = ((watched - p["centre"]) / p["error_scale"])[variables.limited.tolist(), 0]
+        following = ca.vertcat(planned, after / p["scale"], *carried)
+        return Problem(x, change, vector, following, residuals, tracked, soft, len(self.lengths), bounded=moves)
+
+    def tune(self, weights: Weights) -> None:
+        p, variables, solver, period = self._p, self._variables, self.solver, weights.response_time
+        self._weights, self.warm = weights, False
+        p["scale"][:], p["error_scale"][:] = weights.state_scale, weights.error_scale
+        # Each node stands for the interval before it; the last also for what follows the horizon.
+        shares = np.append(0, self.lengths)[:, None] / period
+        shares[-1] += 1
+        self._tracking = np.sqrt(shares) / weights.error_scale[: len(variables.controlled)]
+        p["moving"][:-1] = np.sqrt(weights.moving * variables.move_weight / self._spans / period)
+        self._resting = np.sqrt(weights.resting * self.lengths[:, None] / period)
+        severity = (shares + 1e-3) * variables.limit_severity[variables.limited]
+        solver.linear[:], solver.quadratic[:] = 0.3 * severity, 100 * severity
+
+    def solve(
+        self,
+        states: np.ndarray,
+        offsets: np.ndarray,
+        implicit: np.ndarray,
+        watched: np.ndarray,
+        inputs: np.ndarray,
+        felt: np.ndarray,
+        history: InputHistory,
+        goals: Goals,
+        aims: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    ) -> str:
+        """`offsets` has a row a node. `aims` is each setpoint, each watched variable's limits, and the inputs' targets (or NaN)."""
+        p, variables, solver, weights = self._p, self._variables, self.solver, self._weights
+        reference, low, high, target = aims
+        now = variables.shares(inputs[variables.manipulated])
+        p["inputs"][:], p["offsets"][:], p["implicit"][:], p["centre"][:] = inputs, offsets, implicit, watched
+        solver.start[: self._moves + self._count] = np.concatenate([now, states / weights.state_scale])
+        if history.delayed.any():
+            self._load_delays(inputs, felt, history, now)
+        ramp = self.edges[:, None] * variables.ramp
+        ramped = goals.ramped + np.minimum(np.maximum(reference - goals.ramped, -ramp), ramp)
+        asked = reference == reference
+        p["reference"][:], p["tracking"][:] = np.where(asked, ramped, 0), self._tracking * np.sqrt(goals.weight * asked)
+        pulled = target == target
+        p["target"][:] = np.where(pulled, variables.shares(target), 0)
+        p["resting"][:-1] = self._resting * (pulled * goals.pull**0.5)
+        movable = goals.may_fall | goals.may_rise
+        p["free"][:-1] = self._free * movable
+        # An interior-point solver needs some room between limits; a blocked move is multiplied by zero instead.
+        solver.u_low[:] = self._cycles * np.where(goals.may_fall | ~movable, -variables.max_move, 0)
+        solver.u_high[:] = self._cycles * np.where(goals.may_rise | ~movable, variables.max_move, 0)
+        # An input outside its limits is walked back as fast as it may move.
+        solver.x_low[:] = np.minimum(
+            variables.shares(goals.input_low), now + self._reach * goals.may_rise * 0.999 - 1e-7
+        )
+        solver.x_high[:] = np.maximum(
+            variables.shares(goals.input_high), now - self._reach * goals.may_fall * 0.999 + 1e-7
+        )
+        solver.soft_low[:] = np.maximum((low - watched) / weights.error_scale, -_FAR)[variables.limited]
+        solver.soft_high[:] = np.minimum((high - watched) / weights.error_scale, _FAR)[variables.limited]
+        np.maximum(solver.soft_high, solver.soft_low + 1e-6, out=solver.soft_high)
+        status = self._iterate()
+        if status != "ok" and self.warm:
+            self.warm = False
+            status = self._iterate()
+        self.warm = status == "ok"
+        return status
+
+    def _load_delays(self, inputs: np.ndarray, felt: np.ndarray, history: InputHistory, now: np.ndarray) -> None:
+        variables, at = self._variables, self._moves + self._count
+        for index in np.flatnonzero(history.delayed).tolist():
+            decided, share = history.under_way(index)
+            self._p["inputs"][:-1, index] = decided + (1 - share) * inputs[index]
+        for j, taps in self._taps.items():
+            index, length = variables.manipulated[j], max(taps.shape[1] - 2, 0) + 1
+            decided, share = history.under_way(index)
+            self._p["inputs"][:-1, index] = (decided - share * variables.low[j]) / variables.span[j]
+            self.solver.start[at : at + length] = now[j]
+            self.solver.start[at] = (felt[index] - variables.low[j]) / variables.span[j]
+            at += length
+
+    def _iterate(self) -> str:
+        solver, (iterations, tolerance, usable) = self.solver, self._algorithm
+        if self.warm:
+            solver.x[:] = self._shift @ solver.x
+            solver.x[0] = solver.start
+            solver.u[:] = solver.x[1:, : self._moves] - solver.x[:-1, : self._moves]
+        else:
+            solver.x[:], solver.u[:] = solver.start, 0
+            iterations, tolerance = max(iterations, 30), min(tolerance, 1e-3)
+        outcome = solver.solve(iterations, tolerance)
+        return "ok" if outcome == "converged" or (outcome == "unconverged" and solver.last_step < usable) else outcome
+
+    def planned_inputs(self) -> np.ndarray:
+        return self._variables.low + self._variables.span * self.solver.x[1:, : self._moves]
+
+    def predicted(self) -> np.ndarray:
+        return self._controlled.rows(self.solver.x, self.solver.p)[0]

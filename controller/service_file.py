@@ -1,0 +1,275 @@
+"""The service file: its schema, and its agreement with the model."""
+
+import math
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ..models import ModelFile
+from ..models.errors import suggest
+from ..models.settings import Bounded, Count, Limit, NonNegative, Positive, SettingsFile, Table
+from ..plant_adapters.opcua_settings import NodeId, OpcUaSettings
+from ..plant_adapters.tags import Role, Tag
+
+
+class Scaled(Table):
+    """For nodes in raw counts or other units: our value is raw * scale + offset."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, value: float) -> float:
+        if value == 0:
+            raise ValueError("a scale of 0 would erase the value. Give the size of one raw count")
+        return value
+
+
+class Handshake(Table):
+    plc_heartbeat: NodeId
+    heartbeat: NodeId
+    request: NodeId
+    status: NodeId
+
+
+class Measured(Scaled, Bounded):
+    node: NodeId
+    noise: Positive | None = None
+    critical: bool = True
+    max_bad_cycles: Annotated[int, Field(ge=0)] = 3
+    max_step: Positive | None = None
+    frozen_cycles: Annotated[int, Field(ge=0)] = 8
+    on_change: bool = False
+
+
+class Lab(Scaled, Bounded):
+    node: NodeId | None = None
+    time_node: NodeId | None = None
+    delay: NonNegative = 0.0
+    max_age: Positive = 3600.0
+    max_surprise: Positive = 6.0
+    noise: Positive | None = None
+
+
+class Manipulated(Scaled, Bounded):
+    node: NodeId
+    readback: NodeId
+    remote: NodeId | None = None
+    max_move: Positive | None = None
+    min_node: NodeId | None = None
+    max_node: NodeId | None = None
+    wound_up_low: NodeId | None = None
+    wound_up_high: NodeId | None = None
+    tolerance: Positive | None = None
+    grace_cycles: Count = 3
+    move_weight: Positive = 1.0
+    preferred: float | None = None
+    cost: float = 0.0
+    test_step: Positive | None = None
+
+
+class Controlled(Scaled, Bounded):
+    setpoint: float | None = None
+    setpoint_node: NodeId | None = None
+    setpoint_min: Limit = -math.inf
+    setpoint_max: Limit = math.inf
+    min_node: NodeId | None = None
+    max_node: NodeId | None = None
+    weight: NonNegative = 1.0
+    weight_node: NodeId | None = None
+    ramp: Positive | None = None
+    priority: Count = 1
+    limit_priority: Count | None = None
+    back_off: NonNegative = 0.0
+
+    @property
+    def tracks(self) -> bool:
+        return self.setpoint is not None or self.setpoint_node is not None
+
+    @model_validator(mode="after")
+    def _has_a_goal(self) -> Self:
+        if not (self.tracks or self.min_node or self.max_node or math.isfinite(self.min) or math.isfinite(self.max)):
+            raise ValueError("nothing is asked of this variable. Give it a `setpoint`, or a zone with `min` or `max`")
+        if (
+            not self.setpoint_min
+            <= (self.setpoint_min if self.setpoint is None else self.setpoint)
+            <= self.setpoint_max
+        ):
+            raise ValueError("`setpoint` must lie between `setpoint_min` and `setpoint_max`. Correct one of them")
+        return self
+
+
+class Published(Scaled):
+    node: NodeId
+    sd_node: NodeId | None = None
+    quality_node: NodeId | None = None
+
+
+class EstimatorSettings(Table):
+    kind: Literal["ekf", "ukf", "mhe"] = "ekf"
+    disturbances: list[str] | None = None
+    parameters: list[str] = []
+    drift: dict[str, NonNegative] = {}
+    response_time: Positive | None = None
+    outlier_threshold: Positive = 5.0
+    window: Annotated[int, Field(ge=1, le=200)] = 10
+
+
+class NmpcSettings(Table):
+    algorithm: Literal["auto", "rti", "sqp"] = "auto"
+    response_time: Positive | None = None
+    intervals: Annotated[int, Field(ge=1, le=1000)] = 30
+    blocks: list[Count] | None = None
+    targets: bool = True
+    substeps: Annotated[int, Field(ge=1, le=64)] | None = None
+    stiff: bool | None = None
+
+
+class FaultSettings(Table):
+    plc_heartbeat_cycles: Count = 3
+    solver_failures: Count = 3
+    write_failures: Count = 2
+    on_solver_failure: Literal["hold", "plan"] = "hold"
+
+
+class HttpSettings(Table):
+    listen: str = "127.0.0.1:9108"
+
+    @field_validator("listen")
+    @classmethod
+    def _host_and_port(cls, value: str) -> str:
+        found = re.fullmatch(r"\S+:(\d{1,5})", value)
+        if not found or int(found[1]) > 65535:
+            raise ValueError(f"{value!r} is not host:port. Write it as 127.0.0.1:9108")
+        return value
+
+
+_WRITTEN = {("handshake", "heartbeat"), ("handshake", "status"), ("manipulated", "node")}
+_ROLES: dict[str, Role] = {
+    "plc_heartbeat": "counter", "heartbeat": "counter", "request": "code", "status": "code", "quality_node": "code",
+    "remote": "flag", "wound_up_low": "flag", "wound_up_high": "flag", "time_node": "moment",
+}  # fmt: skip
+
+
+class ServiceFile(SettingsFile):
+    model: str
+    state_dir: str = "state"
+    sample_time: Positive
+    horizon: Positive | None = None
+    opcua: OpcUaSettings
+    handshake: Handshake | None = None
+    measured: dict[str, Measured] = {}
+    lab: dict[str, Lab] = {}
+    manipulated: dict[str, Manipulated] = {}
+    controlled: dict[str, Controlled] = {}
+    publish: dict[str, Published] = {}
+    estimator: EstimatorSettings = EstimatorSettings()
+    nmpc: NmpcSettings = NmpcSettings()
+    faults: FaultSettings = FaultSettings()
+    http: HttpSettings | None = None
+
+    def tags(self) -> list[Tag]:
+        """Every node, keyed by its place in the file."""
+        tables: list[tuple[str, str, Table]] = [("handshake", "handshake", self.handshake)] if self.handshake else []
+        for section in ("measured", "lab", "manipulated", "controlled", "publish"):
+            tables += [(section, f"{section}.{name}", table) for name, table in getattr(self, section).items()]
+        tags = []
+        for section, place, table in tables:
+            for key, node in table:
+                if node and (key in _ROLES or key == "readback" or key.endswith("node")):
+                    role, written = _ROLES.get(key, "number"), section == "publish" or (section, key) in _WRITTEN
+                    scale, offset = 1.0, 0.0
+                    if isinstance(table, Scaled) and role == "number" and key != "weight_node":
+                        scale, offset = (abs(table.scale), 0.0) if key == "sd_node" else (table.scale, table.offset)
+                    tags.append(Tag(f"{place}.{key}", node, written, role, scale, offset))
+        return tags
+
+    def check(self) -> None:
+        if self.manipulated:
+            for key in ("horizon", "handshake", "controlled"):
+                if not getattr(self, key):
+                    raise self.error((key,), "this is required with [manipulated]. Add it.")
+        elif self.controlled:
+            raise self.error(("controlled",), "nothing is manipulated. Add [manipulated], or remove this table.")
+        if self.horizon and self.horizon < self.sample_time:
+            raise self.error(
+                ("horizon",), f"{self.horizon:g} s is shorter than one cycle. Make it at least sample_time."
+            )
+        tags = self.tags()
+        for tag in (tag for tag in tags if tag.written):
+            own_readback = tag.key.removesuffix("node") + "readback"
+            for other in tags:
+                if other.node == tag.node and other.key not in (tag.key, own_readback):
+                    raise self.error(
+                        tag.key.split("."), f"this node is written, and {other.key} uses it too. Correct one."
+                    )
+
+    def check_against(self, spec: ModelFile) -> None:
+        variables = [*spec.outputs, *spec.states, *spec.algebraics]
+        allowed = {
+            "measured": ([*spec.outputs, *spec.inputs], "an output or input"),
+            "lab": (list(spec.outputs), "an output"),
+            "manipulated": (list(spec.inputs), "an input"),
+            "controlled": ([*variables, *spec.closures], "an output, state or algebraic"),
+            "publish": ([*variables, *spec.closures, *self.estimator.parameters], "a variable"),
+        }
+        for section, (names, kind) in allowed.items():
+            for name in getattr(self, section):
+                if name not in names:
+                    raise self.error((section, name), f"{name!r} is not {kind} of the model. {suggest(name, names)}")
+        for name in spec.inputs:
+            if (name in self.measured) == (name in self.manipulated):
+                problem = "is both measured and manipulated" if name in self.measured else "has no source"
+                raise self.error(
+                    (),
+                    f"the model's input {name} {problem}. Give it one of [measured.{name}] and [manipulated.{name}].",
+                )
+        for name in self.lab.keys() & self.measured.keys():
+            raise self.error(
+                ("lab", name), "this output is in [measured] too. Give the model a second output for the lab."
+            )
+        for name in self.manipulated:
+            self._check_limits(name, spec)
+        for name, table in self.controlled.items():
+            low, high = physical_range(spec, name)
+            for key, value in (
+                ("setpoint", table.setpoint),
+                ("min", max(table.min, low)),
+                ("max", min(table.max, high)),
+            ):
+                if value is not None and not low <= value <= high:
+                    problem = f"{value:g} is outside what the model allows for {name} ({low:g}..{high:g})"
+                    raise self.error(("controlled", name, key), f"{problem}. Check its unit, and move it inside.")
+
+    def _check_limits(self, name: str, spec: ModelFile) -> None:
+        table, model = self.manipulated[name], spec.inputs[name]
+        for key in ("min", "max"):
+            value = getattr(table, key)
+            if math.isfinite(value) and model.clip(value) != value:
+                problem = f"{value:g} is outside the model's limits for {name} ({model.min:g}..{model.max:g})"
+                raise self.error(("manipulated", name, key), f"{problem}. Move it inside, or widen the model's.")
+        low, high = self.limits(name, spec)
+        if not 0 < high - low < math.inf:
+            raise self.error(
+                ("manipulated", name), "it needs a finite `min` below its `max`, here or in the model file."
+            )
+        if table.preferred is not None and not low <= table.preferred <= high:
+            raise self.error(("manipulated", name, "preferred"), f"it is outside {low:g}..{high:g}. Move it inside.")
+
+    def limits(self, name: str, spec: ModelFile) -> tuple[float, float]:
+        """Of a manipulated input: nothing outside them is ever written."""
+        table, model = self.manipulated[name], spec.inputs[name]
+        return max(table.min, model.min), min(table.max, model.max)
+
+
+def physical_range(spec: ModelFile, name: str) -> tuple[float, float]:
+    """The model's limits for a name, or for the state that it simply reports."""
+    low, high = -math.inf, math.inf
+    while True:
+        if table := (spec.states.get(name) or spec.inputs.get(name) or spec.outputs.get(name)):
+            low, high = max(low, table.min), min(high, table.max)
+        name = spec.definitions.get(name, "").strip()
+        if not name.isidentifier():
+            return low, high
