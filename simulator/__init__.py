@@ -1,0 +1,8 @@
+"""Example plants, and a simulated PLC with its OPC UA server and faults."""
+
+from .example_files import example_names, write_example
+from .rig import Rig
+from .scenario import Scenario
+from .server import PlcServer
+
+__all__ = ["PlcServer", "Rig", "Scenario", "example_names", "write_example"]

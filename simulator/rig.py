@@ -1,0 +1,186 @@
+"""A plant and its PLC, run through a scenario. No clock or socket: the caller says how far time advances."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..models import Series, load_model
+from .plant import Plant
+from .plc import HEARTBEAT, REQUEST, STATUS, Plc
+from .scenario import SENSOR_FAULTS, Event, Scenario
+
+_SPARE = ("setpoint", "min", "max", "estimate", "sd", "quality")
+_MAX_NAMES_WITH_SPARES = 40
+
+
+class Rig:
+    """`recorders` get a row each sample time; `fault_handlers` hear of each fault's start (True) and end."""
+
+    def __init__(self, scenario: Scenario, step_test: bool = False) -> None:
+        self.scenario, model = scenario, load_model(scenario.resolve(scenario.plant))
+        self.spec = spec = model.spec
+        loops = scenario.loops_for(spec)
+        self.plc = Plc(loops, scenario.sample_time)
+        changed = {name for event in scenario.events for name in event.set}
+        adjustable = [name for name in (*spec.constants, *spec.parameters) if name in changed]
+        lags = np.array([loop.lag for loop in loops.values()])
+        self.plant = Plant(model, self._working(), lags, adjustable, scenario.seed)
+        values = self.plc.values
+        for name, value in list(self.plant.truth().items())[:_MAX_NAMES_WITH_SPARES]:
+            values |= {f"{name}.{key}": start for key, start in zip(_SPARE, (value, -1e9, 1e9, 0.0, 0.0, 0.0))}
+        for name in spec.inputs:
+            values |= {f"{name}.min": -1e9, f"{name}.max": 1e9}
+        values |= scenario.variables
+        self.seconds, self._last_scan = 0.0, 0.0
+        self.recorders: list[Callable[[dict[str, float]], None]] = []
+        self.fault_handlers: list[Callable[[Event, bool], None]] = []
+        self.faults: list[Event] = []
+        self._frozen: dict[str, float] = {}
+        self._agenda: list[tuple[float, bool, Event]] = []
+        self._sense()
+        scenario.check_against(spec, list(values))
+        for event in scenario.events:
+            self.schedule(event)
+        self._awaited_request = scenario.request
+        self._steps = _StepTest(self) if step_test else None
+        self._writes, self._row = 0, self._begin_row()
+
+    def schedule(self, event: Event) -> None:
+        ends = [(event.until, False, event)] if event.until else []
+        self._agenda = sorted([*self._agenda, (event.at, True, event), *ends], key=lambda item: item[:2])
+
+    def read(self, name: str) -> tuple[float, str]:
+        """A variable as a client sees it, and its quality: Good, Uncertain or Bad."""
+        value, quality = self.plc.values[name], "Good"
+        for event in self.faults:
+            if event.target == name and event.fault in SENSOR_FAULTS:
+                quality = {"bad": "Bad", "uncertain": "Uncertain"}.get(event.fault, quality)
+                value = {"nan": math.nan, "offset": value + event.size, "frozen": self._frozen.get(name, value)}.get(
+                    event.fault, value
+                )
+        return value, quality
+
+    def write(self, name: str, value: float) -> bool:
+        """False if the PLC refuses it."""
+        loop, _, key = name.rpartition(".")
+        if key == "remote_setpoint":
+            if self._active("refuse-writes", loop):
+                return False
+            self._writes += 1
+        self.plc.values[name] = value
+        return True
+
+    def advance(self, seconds: float) -> None:
+        """One scan of the PLC, and then `seconds` of the plant."""
+        values, running = self.plc.values, not self._active("plc-stop")
+        if self._steps:
+            self._steps.move()
+        if running:
+            self.plc.scan(self.seconds - self._last_scan, seconds)
+            self._last_scan = self.seconds
+        if self._awaited_request and (self.plc.alive or self._awaited_request < 2):
+            # The operator waits for the service to be alive; the PLC would take back an earlier request.
+            values[REQUEST], self._awaited_request = self._awaited_request, 0
+        working = self._working()
+        self._row_inputs += working * seconds
+        self._row |= {"request": values[REQUEST], "status": values[STATUS]}
+        self.plant.advance(working, seconds)
+        self.seconds += seconds
+        if running:
+            self._sense()
+        if (length := self.seconds - self._row_began) >= self.scenario.sample_time * (1 - 1e-6):
+            row = (
+                self._row | dict(zip(self.spec.inputs, (self._row_inputs / length).tolist())) | {"writes": self._writes}
+            )
+            self._writes, self._row = 0, self._begin_row()
+            for recorder in self.recorders:
+                recorder(row)
+        else:
+            self._act_on_events()
+
+    def record(self, duration: float) -> Series:
+        """Run by itself, with no service, and return the log."""
+        rows: list[dict[str, float]] = []
+        self.recorders.append(rows.append)
+        for _ in range(max(round(duration / self.scenario.sample_time), 1)):
+            self.advance(self.scenario.sample_time)
+        self.recorders.pop()
+        return as_series(rows)
+
+    def _begin_row(self) -> dict[str, float]:
+        """A row holds the measurements at its time, and the mean working setpoints until the next."""
+        self._act_on_events()
+        self._row_began, self._row_inputs = self.seconds, np.zeros(len(self.spec.inputs))
+        readings = {name: self.read(name) for name in self.spec.outputs}
+        measured = {name: value if quality == "Good" else math.nan for name, (value, quality) in readings.items()}
+        truth = {f"true.{name}": value for name, value in self.plant.truth().items()}
+        return (
+            {"time": round(self.seconds, 9) / self.spec.seconds}
+            | dict.fromkeys(self.spec.inputs, 0.0)
+            | measured
+            | truth
+        )
+
+    def _working(self) -> np.ndarray:
+        return np.array([self.plc.values[f"{name}.setpoint"] for name in self.spec.inputs], float)
+
+    def _sense(self) -> None:
+        self.plc.values |= self.plant.measure() | dict(zip(self.spec.inputs, self.plant.delivered.tolist()))
+
+    def _active(self, fault: str, target: str | None = None) -> bool:
+        return any((event.fault, event.target) == (fault, target) for event in self.faults)
+
+    def _act_on_events(self) -> None:
+        values = self.plc.values
+        while self._agenda and self._agenda[0][0] <= self.seconds + 1e-9:
+            _, begins, event = self._agenda.pop(0)
+            if begins and event.request is not None:
+                values[REQUEST], self._awaited_request = event.request, 0
+            for name, value in event.set.items() if begins else ():
+                if name in self.spec.inputs:
+                    values[f"{name}.local_setpoint"] = value
+                elif name in values:
+                    values[name] = value
+                else:
+                    self.plant.adjust(name, value)
+            if event.fault:
+                self._switch_fault(event, begins)
+
+    def _switch_fault(self, event: Event, begins: bool) -> None:
+        values, target = self.plc.values, event.target or ""
+        self.faults = [*self.faults, event] if begins else [other for other in self.faults if other is not event]
+        self.plc.stuck = {other.target for other in self.faults if other.fault == "stuck" and other.target}
+        if event.fault == "manual":
+            values[f"{target}.remote"] = not self._active("manual", target)
+        elif event.fault == "frozen" and begins:
+            self._frozen[target] = values[target]
+        elif event.fault == "server-restart" and begins:
+            values |= dict.fromkeys([STATUS, HEARTBEAT, *(f"{name}.remote_setpoint" for name in self.spec.inputs)], 0)
+        for handler in self.fault_handlers:
+            handler(event, begins)
+
+
+class _StepTest:
+    """The operator steps each loop at random moments, through levels that cover its test range evenly."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig, self._random = rig, np.random.default_rng(rig.scenario.seed + 1)
+        self._hold = rig.scenario.step_hold or 25 * rig.scenario.sample_time
+        self._ranges = {
+            name: loop.test_range for name, loop in rig.scenario.loops_for(rig.spec).items() if loop.test_range
+        }
+        self._due = dict.fromkeys(self._ranges, self._hold / 4)
+        self._levels: dict[str, list[float]] = {name: [] for name in self._ranges}
+
+    def move(self) -> None:
+        for name, (low, high) in self._ranges.items():
+            if self._rig.seconds >= self._due[name] and low != high:
+                self._levels[name] = self._levels[name] or self._random.permutation(np.linspace(low, high, 7)).tolist()
+                self._rig.plc.values[f"{name}.local_setpoint"] = self._levels[name].pop()
+                self._due[name] += self._hold * self._random.uniform(0.4, 1.6)
+
+
+def as_series(rows: list[dict[str, float]]) -> Series:
+    columns = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    return Series(columns.pop("time"), columns)

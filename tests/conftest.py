@@ -1,0 +1,34 @@
+import os
+
+import pytest
+from hybridloop.simulator import write_example
+from threadpoolctl import threadpool_limits
+
+from .support import LAG, LAG_SERVICE, write
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_solver_cache(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    os.environ["HYBRIDLOOP_SOLVER_CACHE"] = str(
+        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "solvers"
+    )
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def tanks(tmp_path):
+    """The three-tank example, with the true equations as the service's model."""
+    write_example(tmp_path)
+    service = tmp_path / "service.toml"
+    service.write_text(service.read_text().replace('"bundles/v1"', '"plant.toml"').partition("[http]")[0])
+    return tmp_path
+
+
+@pytest.fixture
+def lag(tmp_path):
+    """A small linear plant and its service file."""
+    write(tmp_path / "plant.toml", LAG)
+    write(tmp_path / "service.toml", LAG_SERVICE)
+    return tmp_path

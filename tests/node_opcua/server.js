@@ -1,0 +1,73 @@
+// An OPC UA server that behaves as an S7 does. It holds values only: the test drives it through JSON lines on stdin.
+const path = require("path");
+const readline = require("readline");
+const opcua = require("node-opcua");
+
+const config = JSON.parse(process.argv[2]);
+const values = { ...config.values };
+const qualities = {};
+let writes = [];
+
+async function main() {
+  const manager = (name, trusting) =>
+    new opcua.OPCUACertificateManager({ rootFolder: path.join(config.folder, name), automaticallyAcceptUnknownCertificate: trusting });
+  const server = new opcua.OPCUAServer({
+    host: "127.0.0.1",
+    hostname: "127.0.0.1",
+    port: config.port,
+    serverCertificateManager: manager("pki", config.trust_clients !== false),
+    userCertificateManager: manager("users", true),
+    allowAnonymous: !config.password,
+    userManager: { isValidUser: (user, password) => user === "engineer" && password === config.password },
+    securityPolicies: config.policies.map((name) => opcua.SecurityPolicy[name]),
+    securityModes: [opcua.MessageSecurityMode[config.policies.includes("None") ? "None" : "SignAndEncrypt"]],
+    serverCapabilities: { operationLimits: { maxNodesPerRead: config.max_nodes || 0, maxNodesPerWrite: config.max_nodes ? 1 : 0 } },
+  });
+  await server.initialize();
+  const space = server.engine.addressSpace;
+  const namespace = config.namespaces.map((uri) => space.registerNamespace(uri)).find((n) => n.namespaceUri === "urn:s7");
+  const folder = namespace.addObject({ organizedBy: space.rootFolder.objects, browseName: "DB" });
+  for (const [name, type] of Object.entries(config.types)) {
+    const node = namespace.addVariable({
+      componentOf: folder,
+      nodeId: `s="DB"."${name}"`,
+      browseName: name,
+      dataType: type,
+      minimumSamplingInterval: 0,
+      value: {
+        timestamped_get: () =>
+          new opcua.DataValue({
+            value: { dataType: type, value: type === "Boolean" ? Boolean(values[name]) : (values[name] ?? NaN) },
+            statusCode: opcua.StatusCodes[qualities[name] || "Good"],
+            sourceTimestamp: new Date(),
+          }),
+        timestamped_set: (data, done) => {
+          values[name] = data.value.value;
+          writes.push([name, data.value.value]);
+          done(null, opcua.StatusCodes.Good);
+        },
+      },
+    });
+    const plainWrite = node.writeAttribute.bind(node);
+    node.writeAttribute = (context, write, done) => {
+      if (!write.value.sourceTimestamp && !write.value.serverTimestamp) return plainWrite(context, write, done);
+      const refusal = opcua.StatusCodes.BadWriteNotSupported;
+      return done ? done(null, refusal) : Promise.resolve(refusal);
+    };
+  }
+  await server.start();
+  const answer = (message) => process.stdout.write(`@${JSON.stringify(message)}\n`);
+  answer({ certificate: server.certificateFile });
+  readline
+    .createInterface({ input: process.stdin })
+    .on("line", (line) => {
+      const message = JSON.parse(line);
+      Object.assign(values, message.values);
+      Object.assign(qualities, message.qualities);
+      answer({ writes });
+      writes = [];
+    })
+    .on("close", () => process.exit(0));
+}
+
+main();

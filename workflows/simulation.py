@@ -1,0 +1,55 @@
+"""`simulate`: a rig served until it is stopped, or just logged."""
+
+import contextlib
+import csv
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from ..models.files import refuse_overwriting, write_atomically
+from ..simulator import PlcServer, Rig, Scenario
+from .signals import run_until_signalled
+
+_OFFLINE_ROWS = 1200
+
+
+def run_simulation(
+    scenario: Scenario,
+    address: tuple[str, int] | None,
+    speed: float,
+    step_test: bool,
+    log: Path | None,
+    say: Callable[[str], None],
+) -> float:
+    """With no address nothing is served, and the run takes no longer than it must. Returns the simulated seconds."""
+    rig = Rig(scenario, step_test)
+    if log:
+        refuse_overwriting(log, [scenario.resolve(scenario.plant), *[scenario.path] * bool(scenario.text)])
+    if address is None:
+        assert log
+        rig.record(scenario.duration or _OFFLINE_ROWS * scenario.sample_time).write_csv(log)
+        return rig.seconds
+
+    async def serve() -> None:
+        async with PlcServer(rig, *address) as server:
+            with _streaming(rig, log) if log else contextlib.nullcontext():
+                say(f"Serving {rig.spec.name} at {server.url}, at {speed:g} times real time. Ctrl-C stops it.")
+                await server.run(speed, scenario.duration)
+
+    run_until_signalled(serve())
+    return rig.seconds
+
+
+@contextlib.contextmanager
+def _streaming(rig: Rig, path: Path) -> Iterator[None]:
+    write_atomically(path, "")
+    with path.open("w", buffering=1, encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+
+        def record(row: dict[str, float]) -> None:
+            writer.writerows(
+                [list(row)] * (not file.tell()) + [["" if math.isnan(value) else value for value in row.values()]]
+            )
+
+        rig.recorders.append(record)
+        yield

@@ -1,0 +1,120 @@
+"""A record of a closed-loop run, its figures and its plot."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..controller import ServiceFile
+from ..controller.cycle import Controller, Cycle
+from ..models import Series
+from ..models.files import write_atomically
+from ..models.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
+
+
+class Trace:
+    """A row a cycle: NAME is an estimate or a read-back, with NAME.measured, .setpoint, .move and true.NAME."""
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self.service: ServiceFile = controller.service
+        self.rows: list[dict[str, float]] = []
+        self.marks: list[tuple[float, str]] = []
+
+    def add(self, seconds: float, cycle: Cycle, truth: dict[str, float] | None = None) -> None:
+        controller, row = self._controller, {"time": seconds, "mode": float(cycle.mode)}
+        if estimate := cycle.result and cycle.result.estimate:
+            row |= zip(cycle.names, estimate.values.tolist())
+        row |= {
+            f"{name}.measured": cycle.values[signal.key] for name, signal in controller.signals.items() if cycle.values
+        }
+        row |= {f"{name}.setpoint": o.ramped for name, o in controller.objectives.items() if o.settings.tracks}
+        row |= {name: loop.readback for name, loop in controller.loops.items()}
+        row |= {f"{name}.move": value for name, value in cycle.moves.items()}
+        self.rows.append(row | {f"true.{name}": value for name, value in (truth or {}).items()})
+
+    def series(self) -> Series:
+        names = dict.fromkeys(name for row in self.rows for name in row)
+        columns = {name: np.array([row.get(name, math.nan) for row in self.rows]) for name in names}
+        return Series(columns.pop("time"), columns)
+
+    def figures(self) -> dict[str, dict[str, float]]:
+        """Over the cycles in control, from the true values where the plant is simulated."""
+        series, step = self.series(), self.service.sample_time
+        active = series["mode"] == 2
+        figures: dict[str, dict[str, float]] = {"integrated_error": {}, "largest_violation": {}, "input_travel": {}}
+        for name, table in self.service.controlled.items():
+            values = series.columns.get(f"true.{name}", series.columns.get(name, series.time * math.nan))[active]
+            if table.tracks:
+                figures["integrated_error"][name] = float(
+                    np.nansum(np.abs(values - series[f"{name}.setpoint"][active])) * step
+                )
+            if math.isfinite(table.min) or math.isfinite(table.max):
+                figures["largest_violation"][name] = float(
+                    np.fmax.reduce(np.maximum(table.min - values, values - table.max), initial=0)
+                )
+        for name in self.service.manipulated:
+            figures["input_travel"][name] = float(np.nansum(np.abs(np.diff(series[name])[active[:-1]])))
+        return figures
+
+    def write_plot(
+        self, path: Path, title: str, notes: Sequence[str] = (), table: Sequence[Sequence[object]] = ()
+    ) -> None:
+        series, service, spec = self.series(), self.service, self._controller.spec
+        names = list(
+            dict.fromkeys(
+                [
+                    *sorted(service.controlled, key=lambda n: not service.controlled[n].tracks),
+                    *service.manipulated,
+                    *service.publish,
+                ]
+            )
+        )
+        unit, seconds = ("h", 3600) if series.time[-1] > 6e4 else ("min", 60) if series.time[-1] > 600 else ("s", 1)
+        time = series.time / seconds
+        panels = Panels(
+            [f"{name} [{spec.unit_of(name)}]".removesuffix(" []") for name in names],
+            height=170,
+            x_title=f"time [{unit}]",
+        )
+        for panel, name in enumerate(names):
+            if f"{name}.measured" in series.columns:
+                panels.dots(panel, "measured", time, series[f"{name}.measured"])
+            if name in service.manipulated:
+                panels.line(panel, "applied", time, series[name], BLUE, steps=True)
+                shadow = np.where(series["mode"] == 1, series.columns.get(f"{name}.move", math.nan), math.nan)
+                if np.isfinite(shadow).sum() > 2:
+                    panels.line(panel, "would have written", time, shadow, ORANGE, steps=True)
+            elif name in series.columns:
+                panels.line(panel, "estimate", time, series[name], BLUE)
+            if f"true.{name}" in series.columns and f"{name}.measured" not in series.columns:
+                panels.line(panel, "true (simulated)", time, series[f"true.{name}"], BLACK, "dot")
+            if f"{name}.setpoint" in series.columns:
+                panels.line(panel, "setpoint", time, series[f"{name}.setpoint"], ORANGE, "dash", steps=True)
+            limits = service.limits(name, spec) if name in service.manipulated else ()
+            limits = (
+                (service.controlled[name].min, service.controlled[name].max) if name in service.controlled else limits
+            )
+            values = series.columns.get(name, time * math.nan)
+            values = values[np.isfinite(values)]
+            for limit in limits:
+                if len(values) and np.abs(values - limit).min() <= 0.3 * np.ptp(values):
+                    panels.line(panel, "limit", time[[0, -1]], [limit, limit], GREY, "dash")
+        for number, (moment, _) in enumerate(self.marks[:40], 1):
+            panels.figure.add_vline(moment / seconds, line={"color": GREY, "width": 1, "dash": "dot"}, opacity=1)
+            panels.figure.add_annotation(
+                x=moment / seconds, y=0, yref="y domain", text=f"<b>{number}</b>", showarrow=False, xshift=7, yshift=9
+            )
+        page = Page(title)
+        for note in notes:
+            page.text(note)
+        if table:
+            page.table(table[0], table[1:])
+        page.plot(panels.figure)
+        if self.marks:
+            page.table(
+                ["", f"time [{unit}]", "event"],
+                [(n, t / seconds, text) for n, (t, text) in enumerate(self.marks[:200], 1)],
+            )
+        write_atomically(path, page.html())

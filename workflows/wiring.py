@@ -1,0 +1,104 @@
+"""Connecting a service file to a simulated rig, whatever node ids the real plant has."""
+
+import math
+from collections.abc import Mapping
+
+from ..controller import ServiceFile
+from ..controller.cycle import Controller
+from ..models import InputError
+from ..models.errors import suggest
+from ..plant_adapters.opcua_settings import OpcUaSettings
+from ..plant_adapters.tags import Encoding, LinkError, Tag
+from ..simulator import Rig, Scenario
+from ..simulator.scenario import LINK_FAULTS
+from ..simulator.server import NAMESPACE
+
+_SUFFIXES = {
+    ("measured", "node"): "",
+    ("lab", "node"): ".result",
+    ("manipulated", "node"): ".remote_setpoint",
+    ("manipulated", "readback"): ".setpoint",
+    ("publish", "node"): ".estimate",
+}
+
+
+def variable_of(tag: Tag) -> str:
+    """The simulated PLC's name for a tag."""
+    section, *name, key = tag.key.split(".")
+    return (
+        tag.key if section == "handshake" else name[0] + _SUFFIXES.get((section, key), f".{key.removesuffix('_node')}")
+    )
+
+
+def rig_for(service: ServiceFile, scenario: Scenario) -> Rig:
+    """A rig on the service's sample time, with a variable for each of its tags."""
+    starts = {
+        f"{name}.setpoint": table.setpoint for name, table in service.controlled.items() if table.setpoint is not None
+    }
+    for tag in service.tags():
+        section, *name, key = tag.key.split(".")
+        if section == "controlled":
+            start = getattr(service.controlled[name[0]], key.removesuffix("_node"))
+            starts |= {} if start is None else {variable_of(tag): min(max(start, -1e9), 1e9)}
+        elif section in ("publish", "lab"):
+            starts[variable_of(tag)] = 0.0
+    changes = {"sample_time": service.sample_time, "variables": starts | scenario.variables}
+    rig = Rig(scenario.model_copy(update=changes))
+    for tag in service.tags():
+        if variable_of(tag) not in rig.plc.values:
+            known = [*rig.spec.outputs, *rig.spec.inputs]
+            missing = tag.key.split(".")[1]
+            raise InputError(
+                f"{scenario.path}: the plant has no {missing} for the service's {tag.key}. {suggest(missing, known)}"
+            )
+    return rig
+
+
+def rewired(service: ServiceFile, url: str, **changes: object) -> ServiceFile:
+    """The service with every node, and the server, replaced by the simulator's. It cannot reach the real plant."""
+    content = service.model_dump()
+    for tag in service.tags():
+        section, *name, key = tag.key.split(".")
+        table = content[section][name[0]] if name else content[section]
+        table |= {key: f"nsu={NAMESPACE};s={variable_of(tag)}"} | ({"scale": 1.0, "offset": 0.0} if name else {})
+    copy = ServiceFile.model_validate(content)
+    wiring = {key: getattr(copy, key) for key in {tag.key.partition(".")[0] for tag in service.tags()}}
+    return service.model_copy(update=wiring | {"opcua": OpcUaSettings(url=url, security="none")} | changes)
+
+
+class DirectLink:
+    """A link to a rig in the same process, with no socket."""
+
+    def __init__(self, rig: Rig, tags: list[Tag]) -> None:
+        self._rig, self._variables = rig, {tag.key: variable_of(tag) for tag in tags}
+        self.encodings = {tag.key: Encoding("int16" if tag.role in ("counter", "code") else "float64") for tag in tags}
+        self.session = 0
+
+    def read_now(self) -> dict[str, float]:
+        if any(event.fault in LINK_FAULTS for event in self._rig.faults):
+            self.session += 1
+            raise LinkError("the scenario has cut the link.")
+        readings = ((key, *self._rig.read(name)) for key, name in self._variables.items())
+        return {key: float(value) if quality == "Good" else math.nan for key, value, quality in readings}
+
+    def write_now(self, values: Mapping[str, float]) -> dict[str, str]:
+        return {key: "refused" for key, value in values.items() if not self._rig.write(self._variables[key], value)}
+
+
+class Operator:
+    """A scenario sets X.setpoint in the PLC. Where the service does not read that, an operator types it in."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._seen: dict[str, float | None] = {key: None for event in rig.scenario.events for key in event.set}
+
+    def enter_setpoints(self, controller: Controller) -> None:
+        for name, objective in controller.objectives.items():
+            key = f"{name}.setpoint"
+            if (
+                key in self._seen
+                and not objective.settings.setpoint_node
+                and self._rig.plc.values[key] != self._seen[key]
+            ):
+                self._seen[key] = self._rig.plc.values[key]
+                objective.setpoint = self._rig.plc.values[key]
