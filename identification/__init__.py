@@ -1,5 +1,6 @@
 """From logs to a bundle: the incremental method, whole or step by step."""
 
+from .importing import import_closure
 from .pipeline import Identification, Options, identify
 from .profiles import Profiles, estimate_profiles
 from .selection import select_inputs
@@ -12,6 +13,7 @@ __all__ = [
     "Profiles",
     "estimate_profiles",
     "identify",
+    "import_closure",
     "select_inputs",
     "train_closures",
     "tune_closures",

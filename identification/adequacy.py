@@ -54,13 +54,14 @@ def unexplained_outputs(smoother: Smoother) -> list[str]:
     grid = smoother.grid
 
     def missed() -> np.ndarray:
-        errors = grid.misfit(smoother.predicted())
-        far = np.sqrt(((errors / grid.noise) ** 2).sum(axis=0) / grid.seen.sum(axis=0).clip(1)) > 2.5
+        # Often, and not just in a burst that the grid is too coarse for.
+        far = (np.abs(grid.misfit(smoother.predicted())) > 3 * grid.noise).sum(axis=0) > 0.25 * grid.seen.sum(axis=0)
         return np.where(far, relative_errors(grid, smoother.predicted()), 0)
 
     if (missed() < 0.08).all():
         return []
     smoother.spread = np.maximum(smoother.spread * 30, smoother.size / np.sqrt(grid.duration))
+    smoother.fit_parameters = True
     smoother.iterate(10, tolerance=1e-3)
     shares = dict(zip(smoother.dynamics.spec.outputs, missed()))
     listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items() if share >= 0.08)

@@ -39,6 +39,7 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
         if table.per_experiment:
             by_experiment[name] = dict(zip(grid.names, values[:, index].tolist()))
             parameter_sd[index] = values[:, index].std(ddof=1) if len(values) > 1 else 0.1 * abs(values[0, index])
+    varies = np.array([table.per_experiment for table in spec.parameters.values()], bool)
     errors, noise = _error_levels(spec, tuned)
     scores = {
         "chosen": tuned.chosen,
@@ -58,7 +59,7 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
         noise,
         dict(zip(spec.parameters, parameter_sd.tolist())),
         errors,
-        *_start_prior(dynamics, grid, fit.states),
+        *_start_prior(dynamics, grid, fit.states, values[:, varies], parameter_sd[varies]),
         scores | extra_scores,
         [experiment.provenance() for experiment in experiments],
     )
@@ -73,17 +74,27 @@ def rmse(spec: ModelFile, grid: Grid, predicted: np.ndarray) -> dict[str, float]
     }
 
 
-def _start_prior(dynamics: Dynamics, grid: Grid, states: np.ndarray) -> tuple[list[float], list[list[float]]]:
-    """Runs start as the experiments did; the fewer there were, the more any visited state is a likely start."""
+def _start_prior(
+    dynamics: Dynamics, grid: Grid, states: np.ndarray, varying: np.ndarray, varying_sd: np.ndarray
+) -> tuple[list[float], list[list[float]]]:
+    """Runs start as the experiments did; the fewer there were, the more any visited state is a likely start.
+
+    Parameters that vary by experiment follow the states, so that a first temperature can tell the room's.
+    """
     count = len(dynamics.spec.states)
-    floor = 0.03 * states.std(axis=0) + 1e-3 * state_magnitudes(dynamics, states)
-    starts, states = states[grid.first, :count], states[:, :count]
-    mean = starts.mean(axis=0)
-    between, visited = (
-        (starts - mean).T @ (starts - mean) / len(starts),
-        (states - mean).T @ (states - mean) / len(states),
+    floor = np.append(
+        (0.01 * states.std(axis=0) + 1e-4 * state_magnitudes(dynamics, states))[:count], 0.2 * varying_sd + 1e-12
     )
-    return mean.tolist(), (between + visited / len(starts) + np.diag(floor[:count] ** 2)).tolist()
+    starts = np.hstack([states[grid.first, :count], varying])
+    mean = starts.mean(axis=0)
+    covariance = (starts - mean).T @ (starts - mean) / len(starts)
+    # A few runs show correlations that are not there.
+    believed = max(len(starts) - 3, 0) / max(len(starts) - 2.5, 1)
+    covariance = believed * covariance + np.diag((1 - believed) * np.diag(covariance) + floor**2)
+    visited = states[:, :count] - mean[:count]
+    covariance[:count, :count] += visited.T @ visited / len(visited) / len(starts) ** 4
+    covariance[count:, count:] += np.diag(varying_sd**2) * (len(starts) == 1)
+    return mean.tolist(), covariance.tolist()
 
 
 def _error_levels(spec: ModelFile, tuned: Tuned) -> tuple[dict[str, ModelError], dict[str, float]]:
@@ -95,14 +106,16 @@ def _error_levels(spec: ModelFile, tuned: Tuned) -> tuple[dict[str, ModelError],
         return {}, {name: spec.outputs[name].noise or max(error, 1e-300) for name, error in held_out.items()}
     names = list(spec.closures or spec.states)
     smoother = Smoother(Dynamics(spec, fit.forms, names, fit.scheme), grid, fit.static, states=fit.states)
-    smoother.solve(np.ones(len(names), bool))
+    smoother.solve_fading()
+    sd, seconds, noise_factor = (
+        smoother.spread * np.sqrt(smoother.fading_time / 2),
+        smoother.fading_time,
+        smoother.noise_factor,
+    )
     # Errors on new data exceed those on the training data as the free runs' do.
     optimism = float(np.clip(np.median([held_out[name] / (training[name] or 1) for name in training]), 1, 4))
-    variance = np.mean(smoother.profile**2, axis=0)
-    variance += np.minimum(np.median(smoother.variances()[:, -len(names) :], axis=0), variance)
-    lasting = np.clip(2 * variance / smoother.spread**2, np.median(grid.steps[grid.steps > 0]), grid.duration)
-    errors = {name: ModelError(optimism * float(v) ** 0.5, float(t)) for name, v, t in zip(names, variance, lasting)}
-    noise = np.where(sensors.declared, sensors.noise, sensors.noise * smoother.noise_factor)
+    errors = {name: ModelError(optimism * float(level), seconds) for name, level in zip(names, sd)}
+    noise = np.where(sensors.declared, sensors.noise, sensors.noise * noise_factor)
     return errors, {
         name: float(level) for name, level in zip(spec.outputs, noise) if name in training or spec.outputs[name].noise
     }

@@ -25,18 +25,23 @@ class Chain:
     def factorise(self, damping: np.ndarray) -> None:
         """`damping` is added to each row unknown's curvature, as a multiple of it."""
         rows, size = self.own.shape
-        diagonal = transposed(self.local) @ self.local
-        diagonal[:-1] += transposed(self.behind) @ self.behind
-        diagonal[1:] += transposed(self.ahead) @ self.ahead
-        index = np.arange(size)
-        diagonal[:, index, index] += self.own**2
-        diagonal[:, index, index] *= 1 + damping
+        # NumPy multiplies stacks of small matrices much faster when they are contiguous.
+        local, behind, ahead = [np.ascontiguousarray(transposed(j)) for j in (self.local, self.behind, self.ahead)]
+        blocks = local @ self.local
+        blocks[:-1] += behind @ self.behind
+        blocks[1:] += ahead @ self.ahead
+        diagonal = np.einsum("kii->ki", blocks)
+        diagonal += self.own**2
+        self._added = diagonal * damping
+        diagonal += self._added
+        below = behind @ self.ahead
         # Block column k holds its diagonal block and the block below; the band is that, sheared.
-        columns = np.zeros((rows, size, 3 * size))
-        columns[:, :, :size] = diagonal
-        columns[:-1, :, size : 2 * size] = transposed(self.behind) @ self.ahead
-        band = np.stack([columns[:, i, i : i + 2 * size] for i in index], axis=1) if size else columns
-        self._factor = cholesky_banded(band.reshape(rows * size, 2 * size).T, lower=True, check_finite=False)
+        band = np.zeros((rows, size, 2 * size))
+        for i in range(size):
+            band[:, i, : size - i], band[:-1, i, size - i : 2 * size - i] = blocks[:, i, i:], below[:, i]
+        self._factor = cholesky_banded(
+            band.reshape(rows * size, -1).T, overwrite_ab=True, lower=True, check_finite=False
+        )
         self._coupling = self._into_rows(self.local_shared, self.link_shared).reshape(rows * size, len(self.shared))
         self._eliminated = self._solve(self._coupling) if len(self.shared) else self._coupling
         direct = sum(np.tensordot(j, j, ([0, 1], [0, 1])) for j in (self.local_shared, self.link_shared))
@@ -46,22 +51,30 @@ class Chain:
         return cho_solve_banded((self._factor, True), right, check_finite=False)
 
     def _into_rows(self, local: np.ndarray, link: np.ndarray) -> np.ndarray:
-        total = transposed(self.local) @ local
-        total[:-1] += transposed(self.behind) @ link
-        total[1:] += transposed(self.ahead) @ link
-        return total
+        total = transposed(local) @ self.local
+        total[:-1] += transposed(link) @ self.behind
+        total[1:] += transposed(link) @ self.ahead
+        return transposed(total)
 
     def gradient(self, residuals: list[np.ndarray]) -> np.ndarray:
         local, link, own, _ = residuals
         return self._into_rows(local[..., None], link[..., None])[..., 0] + self.own * own
 
-    def step(self, residuals: list[np.ndarray], room: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The Gauss-Newton step for residuals (local, link, own, shared), with the shared part kept within `room`."""
+    def step(
+        self, residuals: list[np.ndarray], room: tuple[np.ndarray, np.ndarray], towards: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Gauss-Newton step for residuals (local, link, own, shared), with the shared part kept within `room`.
+
+        The damping draws each row unknown's step `towards` a value.
+        """
         local, link, own, shared = residuals
-        alone = self._solve(self.gradient(residuals).ravel())
+        alone = self._solve((self.gradient(residuals) - self._added * towards).ravel())
         pull = np.tensordot(local, self.local_shared, 2) + np.tensordot(link, self.link_shared, 2)
         shift = bounded_step(self.reduced, pull + self.shared * shared - self._coupling.T @ alone, *room)
         return -(alone + self._eliminated @ shift).reshape(own.shape), shift
+
+    def log_determinant(self) -> float:
+        return float(2 * np.log(self._factor[0]).sum())
 
     def covariances(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each row with itself and with the next, given the shared unknowns (Takahashi's recursion)."""

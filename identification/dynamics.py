@@ -59,6 +59,17 @@ class Unknowns:
         self.guess, self.low, self.high = self._coded(self.shared)
         of_states = (np.array([state.start for state in spec.states.values()]), *limits_of(spec.states))
         self.state_guess, self.state_low, self.state_high = map(np.append, of_states, self._coded(self.varying))
+        self._declared = np.array(
+            [state.initial is not None for state in spec.states.values()] + [False] * len(self.varying), bool
+        )
+
+    def pull_of_initial(self, starts: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+        """The weight with which a declared `initial` draws a first state, which steadies those that are not measured.
+
+        It is believed to a tenth, with heavy tails (Student's t), so that data can overrule it.
+        """
+        believed = 0.1 * np.abs(self.state_guess) + 0.003 * ranges
+        return self._declared * np.sqrt(7 / (6 * believed**2 + (starts - self.state_guess) ** 2))
 
     @staticmethod
     def _coded(codings: Mapping[str, Coding]) -> list[np.ndarray]:
@@ -102,7 +113,13 @@ class Dynamics:
         rates = self.equations.rates + column(ca.SX(added.get(name, 0)) for name in spec.states)
         self._rates = ca.vertcat(rates, ca.SX.zeros(len(unknowns.varying)))
         self._symbols = [state, inputs, profile, column([shared, *weights.values()])]
-        self._field = limited_field(spec, state, ca.vertcat(*self._symbols[1:]), self._rates)
+        # A closure must itself keep a state above its floor: clipping there would make mass from nothing.
+        learned = column([profile, *weights.values()])
+        steered = np.array([ca.depends_on(rate, learned) for rate in entries(self._rates)], bool)
+        self._floor = np.where(steered, -np.inf, unknowns.state_low)
+        held = ca.vertcat(*self._symbols[1:])
+        above_floor = ca.Function("rates", [state, held], [self._rates])(ca.fmax(state, unknowns.state_low), held)
+        self._field = limited_field(self._floor, unknowns.state_high, state, held, above_floor)
         self._runs: dict[int, ca.Function] = {}
 
     def evaluator(self, texts: Sequence[str]) -> Evaluator:
@@ -134,14 +151,16 @@ class Dynamics:
         duration = ca.SX.sym("dt")
         new = scheme.advance(self._field, self._symbols[0], ca.vertcat(*self._symbols[1:]), duration)
         # fmin and fmax would turn NaN into a limit.
-        kept = ca.fmin(ca.fmax(new, self.unknowns.state_low), self.unknowns.state_high) + (
-            new - ca.fabs(new) * ca.sign(new)
-        )
+        kept = ca.if_else(ca.fabs(new) < np.inf, ca.fmin(ca.fmax(new, self._floor), self.unknowns.state_high), np.nan)
         return Evaluator([*self._symbols, duration], [kept])
 
     @cached_property
     def step(self) -> Evaluator:
         return self.stepper(self.scheme)
+
+    def work(self, rows: int) -> float:
+        """Roughly the operations in one pass over so many rows."""
+        return rows * (1000 + self.step.function.n_instructions())
 
     def adapt_scheme(self, grid: Grid, states: np.ndarray, profile: np.ndarray, static: np.ndarray) -> None:
         """Take the cheapest scheme that is accurate and stable along these states."""
@@ -202,13 +221,13 @@ class Dynamics:
         stays bounded where a square root is steep.
         """
         count = states.shape[1]
-        rates, slopes = self.rate_slopes.rows((states + after) / 2, grid.inputs, profile, static)
+        rates, slopes = self.rate_slopes.rows(
+            np.maximum((states + after) / 2, self.unknowns.state_low), grid.inputs, profile, static
+        )
         slopes *= grid.steps[:, None, None]
         if not np.isfinite(slopes.sum()):
             np.nan_to_num(slopes, copy=False, posinf=0, neginf=0)
-        pinned = ((after >= self.unknowns.state_high) & (rates > 0)) | (
-            (after <= self.unknowns.state_low) & (rates < 0)
-        )
+        pinned = ((after >= self.unknowns.state_high) & (rates > 0)) | ((after <= self._floor) & (rates < 0))
         slopes[pinned] = 0
         by_state, integral = transition(slopes[:, :, :count])
         by_state[pinned] = 0

@@ -80,9 +80,13 @@ class Grid:
         for index, rows in enumerate(runs):
             measured = np.maximum(np.cumsum(self.seen[rows].any(axis=1)) - 1, 0)
             position = measured / (measured[-1] + 1)
-            block = 0 if len(runs) > FOLDS else (position * 3 * FOLDS).astype(int)
+            block = 0 if self.folds_are_experiments else (position * 5 * FOLDS).astype(int)
             folds[rows] = np.where(position < 0.03, -1, (index + block) % FOLDS)
         return folds
+
+    @property
+    def folds_are_experiments(self) -> bool:
+        return int(self.first.sum()) > FOLDS
 
     def excerpt(self, max_rows: int) -> tuple["Grid", np.ndarray]:
         """Evenly spaced stretches, each as an experiment of its own, and the rows that they came from."""
@@ -100,8 +104,8 @@ def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = Tru
     runs = [experiment.delayed(spec) for experiment in experiments]
     if spec.states:
         runs = [replace(run, outputs=sensors.without_spikes(run.outputs)) for run in runs]
-    stride = _stride(runs, sensors) if spec.states and thin else 1
-    parts = [_averaged(run, _knots(run, stride)) for run in runs]
+    stride = min(sum(map(len, runs)) // _TARGET_ROWS, max(map(len, runs)) // 100) if spec.states and thin else 1
+    parts = [_thinned(run, stride, sensors) for run in runs]
     if spec.states:
         parts = [_subdivided(part) for part in parts]
     for index, part in enumerate(parts):
@@ -110,29 +114,29 @@ def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = Tru
     return Grid([run.name for run in runs], sensors, **joined)
 
 
-def _stride(runs: Sequence[Experiment], sensors: Sensors) -> int:
-    """The widest spacing of rows between which straight lines still follow the measurements."""
-    stride = min(sum(map(len, runs)) // _TARGET_ROWS, max(map(len, runs)) // 100)
-    while stride > 1:
-        squares, count = np.zeros((2, len(sensors.noise)))
-        for run in runs:
-            part = _averaged(run, _knots(run, stride))
-            for output, (means, values) in enumerate(zip(part["outputs"].T, run.outputs.T)):
-                if (known := np.isfinite(means)).any():
-                    allowed = np.hypot(sensors.scatter[output], sensors.relative[output] * values) ** 2
-                    allowed = 1.1 * allowed + (0.015 * sensors.spread[output]) ** 2
-                    line = np.interp(run.seconds, part["seconds"][known], means[known])
-                    squares[output] += np.nansum((line - values) ** 2 / allowed)
-                    count[output] += np.isfinite(values).sum()
-        if (squares <= count).all():
-            return stride
-        stride = int(stride * 0.7)
-    return 1
+def _thinned(run: Experiment, stride: int, sensors: Sensors) -> dict[str, np.ndarray]:
+    """Intervals are halved wherever a straight line across one misses the measurements by more than their noise."""
+    knots, seen = _knots(run, stride), np.isfinite(run.outputs)
+    allowed = 1.1 * np.hypot(sensors.scatter, sensors.relative * run.outputs) ** 2 + (0.02 * sensors.spread) ** 2
+    while True:
+        part, coarse = _averaged(run, knots), np.zeros(len(knots), bool)
+        for output, means in enumerate(part["outputs"].T):
+            if (known := np.isfinite(means)).any():
+                line = np.interp(run.seconds, part["seconds"][known], means[known])
+                squares = np.add.reduceat(
+                    np.nan_to_num((line - run.outputs[:, output]) ** 2 / allowed[:, output]), knots
+                )
+                count = np.add.reduceat(seen[:, output].astype(int), knots)
+                coarse |= squares > count + 4 * np.sqrt(2 * count)
+        middles = ((knots[:-1] + knots[1:]) // 2)[coarse[:-1] & (np.diff(knots) > 1)]
+        if not len(middles):
+            return part
+        knots = np.union1d(knots, middles)
 
 
 def _knots(run: Experiment, stride: int) -> np.ndarray:
     """Every `stride`-th row, closer after a step in an input, and each row that holds a rare sample."""
-    if stride == 1:
+    if stride <= 1:
         return np.arange(len(run))
     jumps = np.abs(np.diff(run.inputs, axis=0)) > 0.03 * np.ptp(run.inputs, axis=0)
     jumps = jumps[:, jumps.sum(axis=0) < len(run) / stride / 2]

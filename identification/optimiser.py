@@ -28,7 +28,7 @@ class Prior:
             members = self.group == group
             now = self.precision[members][0]
             wanted = (determined[members].sum() + 0.02) / (np.sum((unknowns - self.mean)[members] ** 2) + 1e-6)
-            self.precision[members] = np.clip(wanted, max(now / 4, 1e-2), min(now * 4, 1e4))
+            self.precision[members] = np.clip(wanted, max(now / 4, 1e-2), min(now * 4, 1e5))
 
     def variances(self, curvature: np.ndarray) -> np.ndarray:
         total = curvature + np.diag(self.precision)

@@ -1,12 +1,13 @@
 """The four steps in a row."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..models import Experiment, InputError, Model, ModelFile, save_bundle
 from .assembly import assemble
 from .profiles import Profiles, estimate_profiles
+from .report import verdict, write_report
 from .selection import DEFAULT_THRESHOLD, Choice, select_inputs
 from .smoother import Regulariser, Shape
 from .training import Recipe, train_closures
@@ -42,7 +43,10 @@ class Identification:
 
     def save(self, path: Path | str) -> None:
         """Write the bundle, with the report and step 1's table in it."""
-        save_bundle(self.model, path, {"profiles.csv": self.profiles.to_csv()})
+        report = write_report(
+            self.model, self.profiles, self.choices, self.recipes, self.tuned, self.options.regulariser
+        )
+        save_bundle(self.model, path, {"profiles.csv": self.profiles.to_csv(), "report.html": report})
 
 
 def identify(
@@ -67,4 +71,5 @@ def identify(
         tuned = tune_closures(profiles, choices, recipes, options.fine_tune, options.filter_rows, workers)
         scores = {"seed": options.seed, "regularisation_weights": profiles.weights, "warnings": profiles.warnings}
         model = assemble(spec, tuned, experiments, scores)
+    model = replace(model, scores={**model.scores, "verdict": verdict(model, tuned)})
     return Identification(model, options, profiles, choices, recipes, tuned)

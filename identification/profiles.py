@@ -14,7 +14,8 @@ from ..models.series import inert
 from . import adequacy
 from .dynamics import Dynamics, Unknowns
 from .grid import Grid, lay_out
-from .shooting import Fit, Shooting, segments
+from .network import Link, Network
+from .shooting import Fit, Shooting, short_segments
 from .smoother import Regulariser, Shape, Smoother, invert_outputs
 
 MAX_SHOOTING_ROWS = 8000
@@ -32,10 +33,11 @@ class Profiles:
     sd: np.ndarray
     fitted: np.ndarray
     weights: dict[str, float]
-    noise_factor: np.ndarray
+    resolved: np.ndarray  # how many changes of each profile the data determine
     baseline: Fit  # the model with no closures and fitted parameters, on the grid's excerpt
     baseline_is_close: bool
     warnings: list[str] = field(default_factory=list)
+    evidence: dict[float, float] = field(default_factory=dict)  # by a factor on all the weights
 
     def evaluate(self, texts: Sequence[str]) -> np.ndarray:
         """Any expressions of the model's names, along the estimated path."""
@@ -52,7 +54,9 @@ class Profiles:
     def importance(self, index: int, filtered: bool = True) -> np.ndarray:
         """Weights for training: a row that the data leave open counts for little."""
         variance = self.sd[:, index] ** 2
-        return 1 / (variance + np.quantile(variance, 0.2) + 1e-300) if filtered else np.ones(len(variance))
+        # No network fits to much better than this, so rows that are known even better count no more.
+        floor = max(np.quantile(variance, 0.3), 0.01 * self.values[:, index].var(), 1e-300)
+        return 1 / (variance + floor) if filtered else np.ones(len(variance))
 
     def to_csv(self) -> str:
         """The training table: the path of every variable, and each closure with its standard deviation."""
@@ -91,21 +95,48 @@ def estimate_profiles(
         states = baseline.states if len(baseline.states) == len(grid) else invert_outputs(dynamics, grid, none, codes)
         (fitted,) = dynamics.outputs.rows(states, grid.sampled_inputs, none, baseline.codes)
         return Profiles(
-            spec, grid, states, baseline.codes, none, none, fitted, {}, np.ones(1), baseline, True, warnings
+            spec, grid, states, baseline.codes, none, none, fitted, {}, np.zeros(0), baseline, True, warnings
         )
-    start = baseline.states if close and len(baseline.states) == len(grid) else None
-    smoother = Smoother(dynamics, grid, codes, regulariser, shape, start)
     # A differential weight multiplies the integral of the squared slope, in the model's own time unit.
     per_second = 1 / spec.seconds if regulariser.startswith("differential") and spec.states else 1.0
-    for index, name in enumerate(spec.closures):
-        if name in weights:
-            smoother.spread[index] = np.sqrt(per_second / weights[name])
-    smoother.solve(np.array([name not in weights for name in spec.closures]))
+    free = np.array([name not in weights for name in spec.closures])
+
+    def prepared(codes: np.ndarray, states: np.ndarray | None, levels: np.ndarray | None = None) -> Smoother:
+        # Parameters that already explain the data stay put: the penalty would trade them against smaller profiles.
+        smoother = Smoother(dynamics, grid, codes, regulariser, shape, states, not close, levels)
+        smoother.spread[~free] = [np.sqrt(per_second / weights[name]) for name in spec.closures if name in weights]
+        return smoother
+
+    smoother = prepared(codes, baseline.states if close and len(baseline.states) == len(grid) else None)
+    if close and spec.states and free.all() and regulariser == "differential-l2":
+        smoother.solve_fading()
+    else:
+        smoother.solve(free)
+    hidden = len(spec.states) > grid.seen.any(axis=0).sum()
+    doubtful = hidden and not close and smoother.noise_factor.max() > 1.2
+    if (doubtful or not smoother.balances_hold()) and len(grid) <= MAX_SHOOTING_ROWS:
+        # Hidden states can lose their way while the balances are loose. A simulation obeys them from the start.
+        rival = prepared(*_fit_constant_closures(spec, grid, smoother.size))
+        rival.solve(free, stages=(0.03, 0.01))
+        smoother = max(smoother, rival, key=lambda candidate: (candidate.balances_hold(), candidate.log_evidence()))
     sd = np.sqrt(smoother.variances()[:, smoother.states.shape[1] :])
     chosen = {name: float(per_second / spread**2) for name, spread in zip(spec.closures, smoother.spread)}
     result = (smoother.states, smoother.path.static, smoother.profile, sd, smoother.predicted())
+    curve = smoother.evidence_curve() if spec.states and free.any() else {}
     warnings += adequacy.confounded_closures(smoother) + adequacy.unexplained_outputs(smoother)
-    return Profiles(spec, grid, *result, chosen, smoother.noise_factor, baseline, close, warnings)
+    return Profiles(spec, grid, *result, chosen, smoother.resolved, baseline, close, warnings, curve)
+
+
+def _fit_constant_closures(spec: ModelFile, grid: Grid, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coded parameters, the states and each closure's value."""
+    none, guess = np.zeros((len(grid), 0)), Unknowns(spec).guess
+    links = {
+        name: Link(table.start, size / 10, *table.bounds) for (name, table), size in zip(spec.closures.items(), sizes)
+    }
+    forms = {name: Network.fresh((), none, link, 0, link.centre, 0) for name, link in links.items()}
+    shooting = Shooting(spec, grid, Fit(forms, guess, invert_outputs(Dynamics(spec, {}), grid, none, guess)))
+    fit = shooting.tune(grid.first, np.ones(len(grid), bool), rounds=8)
+    return fit.codes, fit.states, np.array([form.predict(none[:1])[0] for form in fit.forms.values()])
 
 
 def _fit_without_closures(spec: ModelFile, whole: Grid) -> tuple[Fit, bool]:
@@ -118,7 +149,7 @@ def _fit_without_closures(spec: ModelFile, whole: Grid) -> tuple[Fit, bool]:
     for short_first in (True, False) if len(guess) and spec.states else (False,):
         shooting = Shooting(spec, grid, Fit({}, guess, states))
         if short_first:
-            shooting.tune(segments(grid, 8, 30), everything, rounds=4)
+            shooting.tune(short_segments(grid, 30), everything, rounds=4)
         fits.append(shooting.tune(grid.first, everything, rounds=12 if len(guess) else 2))
     errors = [adequacy.relative_errors(grid, fit.predicted) for fit in fits]
     best = int(np.argmin([np.log(error + 1e-9).sum() for error in errors]))

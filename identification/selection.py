@@ -14,12 +14,14 @@ DEFAULT_THRESHOLD = 0.3
 _MAX_CANDIDATES = 16
 _MAX_INPUTS = 8
 _MAX_ROWS = 2000
+_FEW_FEATURES = 150
 
 
 @dataclass(frozen=True)
 class Choice:
     inputs: tuple[str, ...]  # none for a constant
-    wider: tuple[str, ...]  # a more generous set, which step 4 tries as well
+    fewer: tuple[str, ...]  # a more and a less sparing set, which step 4 tries as well
+    wider: tuple[str, ...]
     zero: bool
     correlations: dict[str, float]
     held_out_errors: list[tuple[str, float]]  # as a share of the constant's, after adding each input
@@ -29,7 +31,7 @@ def select_inputs(profiles: Profiles, threshold: float = DEFAULT_THRESHOLD, filt
     """`filtered` weights each row by how well the data determine it."""
     spec = profiles.spec
     declared = [text for closure in spec.closures.values() for text in closure.inputs or []]
-    offered = _candidates(spec)
+    offered = _candidates(spec, profiles.states)
     texts = list(dict.fromkeys(offered + declared))
     rows = slice(None, None, len(profiles.grid) // _MAX_ROWS + 1)
     columns = dict(zip(texts, profiles.evaluate(texts)[rows].T))
@@ -41,35 +43,50 @@ def select_inputs(profiles: Profiles, threshold: float = DEFAULT_THRESHOLD, filt
         judge = _Judge(
             columns, profiles.values[rows, index], profiles.importance(index, filtered)[rows], profiles.grid.folds[rows]
         )
-        correlations = {
-            text: judge.correlation(text) for text in (moving if closure.inputs is None else closure.inputs)
-        }
+        correlations = {text: judge.correlation(text) for text in (*moving, *(closure.inputs or ()))}
         ranked = sorted(correlations, key=lambda text: -abs(correlations[text]))
         uncertainty = np.average(profiles.sd[rows, index] ** 2, weights=judge.importance)
-        flat = judge.variance < 2 * uncertainty and bool(spec.states)
+        flat = judge.variance < 3 * uncertainty and profiles.resolved[index] < 1 + profiles.grid.first.sum() / 2
         if closure.inputs is not None:
-            inputs = wider = tuple(closure.inputs)
+            inputs = fewer = wider = tuple(closure.inputs)
             trail = [(", ".join(inputs), judge.error(inputs))] if inputs else []
         else:
             plain = [text for text in ranked if text in spec.states or text in spec.inputs]
             pool = list(dict.fromkeys(ranked[: _MAX_CANDIDATES // 2] + plain + ranked))[:_MAX_CANDIDATES]
-            trail = judge.forward_selection(pool, {text for text in pool if abs(correlations[text]) >= threshold})
+            doubt = np.sqrt(uncertainty / (judge.variance or 1))
+            enough = 0.7 * doubt if profiles.resolved[index] < _FEW_FEATURES else 0
+            trail = judge.forward_selection(
+                pool, {text for text in pool if abs(correlations[text]) >= threshold}, min(enough, 0.5)
+            )
             inputs = tuple(text for text, _ in trail)
+            fewer = inputs[: 1 + sum(error > 1.5 * doubt for _, error in trail)]
             wider = judge.independent([*inputs, *plain])[: max(_MAX_INPUTS, len(inputs))]
         inputs = () if flat else inputs
         zero = not inputs and (judge.mean - closure.start) ** 2 < 9 * uncertainty / profiles.grid.first.sum()
-        choices[name] = Choice(inputs, wider, bool(zero), {text: correlations[text] for text in ranked[:40]}, trail)
+        choices[name] = Choice(
+            inputs, () if flat else fewer, wider, bool(zero), {text: correlations[text] for text in ranked[:40]}, trail
+        )
     return choices
 
 
-def _candidates(spec: ModelFile) -> list[str]:
-    """States, inputs, algebraics that no closure feeds, and differences of states with one unit."""
+def _candidates(spec: ModelFile, states: np.ndarray) -> list[str]:
+    """States, inputs, algebraics that no closure feeds, and differences of like states.
+
+    States are alike if they share a unit, and rise and fall together at similar values.
+    """
     tainted = set(spec.closures) | (set(spec.implicit) if _closure_in_residuals(spec) else set())
     definitions = spec.definitions
     for name in spec.evaluation_order({}):
         if name in definitions and parse(definitions[name]).names & tainted:
             tainted.add(name)
-    like = [(a, b) for a, b in combinations(spec.states, 2) if spec.states[a].unit == spec.states[b].unit != ""]
+    paths = dict(zip(spec.states, states.T))
+    like = [
+        (a, b)
+        for a, b in combinations(spec.states, 2)
+        if spec.states[a].unit == spec.states[b].unit
+        and np.std(paths[a] - paths[b]) < max(paths[a].std(), paths[b].std())
+        and abs(np.mean(paths[a] - paths[b])) < 4 * min(paths[a].std(), paths[b].std())
+    ]
     algebraics = [name for name in spec.algebraics if name not in tainted]
     return [*spec.states, *spec.inputs, *algebraics, *(f"{a} - {b}" for a, b in like)]
 
@@ -130,11 +147,14 @@ class _Judge:
                 errors[index] += self.importance[held] @ (features[held] @ solution - self._targets[held]) ** 2
         return float(errors.min())
 
-    def forward_selection(self, pool: list[str], correlated: set[str]) -> list[tuple[str, float]]:
-        """An input must cut the held-out error by 7 % if it is correlated with the closure, and by 15 % if not."""
+    def forward_selection(self, pool: list[str], correlated: set[str], enough: float) -> list[tuple[str, float]]:
+        """An input must cut the held-out error by 7 % if it is correlated with the closure, and by 15 % if not.
+
+        An error of `enough` is within the profile's own uncertainty, where more inputs would only fit its smoothing.
+        """
         chosen: tuple[str, ...] = ()
         error = 1.0
-        while len(chosen) < _MAX_INPUTS and error > 0.01:
+        while len(chosen) < _MAX_INPUTS and error > max(enough, 0.01):
             rest = [text for text in pool if text not in chosen]
             options = [(text,) for text in rest]
             for attempt in (options, list(combinations(rest[:8], 2))):

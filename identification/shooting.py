@@ -16,6 +16,8 @@ from .optimiser import Descent, Prior, correlation_rows
 from .smoother import state_magnitudes, state_ranges
 
 _HUBER = 3.0
+# Full credit for the correlation of errors left closures too stiff in cross-validation, and none too loose.
+_LASTING_POWER = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,10 @@ class Fit:
         return np.concatenate([self.codes, *(form.weights for form in self.forms.values())])
 
 
-def segments(grid: Grid, samples: int, most: int) -> np.ndarray:
-    """Marks where runs begin: after every `samples` measured rows, or wider apart if that makes over `most`."""
+def short_segments(grid: Grid, most: int) -> np.ndarray:
+    """Marks where runs begin: after every third measured row, or wider apart if that would make over `most` runs."""
     measured = grid.seen.sum(axis=1) > 0
-    samples = max(samples, int(measured.sum()) // most)
+    samples = max(3, int(measured.sum()) // most)
     begins = grid.first.copy()
     for rows in grid.rows_of_experiments():
         candidates = rows[measured[rows]]
@@ -73,19 +75,21 @@ class Shooting:
                 growth = growth / size if size > 1e-12 else np.ones(len(growth))
         return begins
 
-    def tune(self, begins: np.ndarray, used: np.ndarray, rounds: int, starts_only: bool = False) -> Fit:
-        """Fit to the measurements on the rows marked in `used`, each output weighted by how well it can be fitted."""
+    def tune(self, begins: np.ndarray, used: np.ndarray, rounds: int, free: int | None = None) -> Fit:
+        """Fit the starts, and the first `free` static unknowns (default all), to the rows marked in `used`."""
         grid, fit = self.grid, self.fit
-        self._begins, self._used, self._starts_only = begins, grid.seen & used[:, None], starts_only
-        self._anchors = fit.states[begins]
+        self._begins, self._used = begins, grid.seen & used[:, None]
+        self._free = len(fit.static) if free is None else free
+        self._anchors = np.maximum(fit.states[begins], self.dynamics.unknowns.state_low)
         prior = self._prior()
         unknowns = np.concatenate([fit.static[: self._free], np.zeros(self._anchors.size)])
         descent = Descent(self._misfit, self._linearise, unknowns, prior)
-        self._weight = self._used / grid.sensors.spread
+        self._weight, self._cap = self._used / grid.sensors.spread, np.ones(len(grid.sensors.spread))
         with np.errstate(all="ignore"):
             self._misfit(unknowns)
         for index in range(rounds):
             self._reweigh()
+            self._pull_starts(prior)
             gain = descent.run(6, tolerance=0.05)
             if index:
                 prior.adapt(descent.unknowns, descent.curvature)
@@ -93,11 +97,11 @@ class Shooting:
                     break
         with np.errstate(all="ignore"):
             self._misfit(descent.unknowns)
-        if not starts_only:
+        if free is None:
             self._precision = prior.precision[: self._free]
         weights = np.split(self._static, np.cumsum([len(fit.codes), *(len(f.weights) for f in fit.forms.values())]))
         forms = {name: replace(form, weights=own) for (name, form), own in zip(fit.forms.items(), weights[1:])}
-        code_sd = fit.code_sd if starts_only else np.sqrt(prior.variances(descent.curvature)[: len(fit.codes)].clip(0))
+        code_sd = fit.code_sd if free == 0 else np.sqrt(prior.variances(descent.curvature)[: len(fit.codes)].clip(0))
         sane = (
             np.isfinite(self._states).all()
             and (np.abs(self._states) < 100 * state_magnitudes(self.dynamics, fit.states)).all()
@@ -107,10 +111,6 @@ class Shooting:
         )
         self._adapt_scheme()
         return self.fit
-
-    @property
-    def _free(self) -> int:
-        return 0 if self._starts_only else len(self.fit.static)
 
     def _prior(self) -> Prior:
         unknowns, fit, free = self.dynamics.unknowns, self.fit, self._free
@@ -129,11 +129,17 @@ class Shooting:
             np.append(unknowns.high, np.full(weights, np.inf)),
         )
         # Starting states are shifts from the anchors, in ranges; a parameter among them is left nearly free.
-        is_state = np.arange(len(self._ranges)) < len(self.dynamics.spec.states)
+        loose = np.where(np.arange(len(self._ranges)) < len(self.dynamics.spec.states), 4.0, self._ranges**2)
         room = [(limit - self._anchors) / self._ranges for limit in (unknowns.state_low, unknowns.state_high)]
-        of_starts: tuple = (0.0, np.where(is_state, 4.0, self._ranges**2), -1, *room)
-        starts = [np.broadcast_to(part, self._anchors.shape).ravel() for part in of_starts]
-        return Prior(*(np.concatenate([static[:free], start]) for static, start in zip(of_static, starts)))
+        of_starts = (np.broadcast_to(part, self._anchors.shape) for part in (np.array(0.0), loose, np.array(-1), *room))
+        return Prior(*(np.append(static[:free], start) for static, start in zip(of_static, of_starts)))
+
+    def _pull_starts(self, prior: Prior) -> None:
+        unknowns, grid = self.dynamics.unknowns, self.grid
+        pull = unknowns.pull_of_initial(self._states[self._begins], self._ranges) * self._ranges
+        pulled = ((pull > 0) & (grid.first & (grid.seconds == 0))[self._begins, None]).ravel()
+        prior.mean[self._free :][pulled] = ((unknowns.state_guess - self._anchors) / self._ranges).ravel()[pulled]
+        prior.precision[self._free :][pulled] = pull.ravel()[pulled] ** 2
 
     def _misfit(self, unknowns: np.ndarray) -> float:
         free, grid = self._free, self.grid
@@ -143,22 +149,33 @@ class Shooting:
         (self._predicted,) = self.dynamics.outputs.rows(self._states, grid.sampled_inputs, self._none, self._static)
         self._errors = np.where(self._used, grid.misfit(self._predicted), 0)
         size = np.abs(self._errors * self._weight)
-        capped = np.minimum(size, getattr(self, "_cap", np.inf))
+        capped = np.minimum(size, self._cap)
         return float(np.sum(capped * (2 * size - capped)))
 
     def _reweigh(self) -> None:
         """Errors that last for many rows say less than white noise of the same size, and count for less."""
-        grid = self.grid
-        self._weight, self._cap = np.zeros(grid.outputs.shape), np.ones(grid.outputs.shape[1])
-        for output, used in enumerate(self._used.T):
-            if used.any():
-                noise, spread = grid.noise[used, output], grid.sensors.spread[output]
-                errors = np.nan_to_num(self._errors[used, output], nan=spread).clip(-3 * spread, 3 * spread)
-                errors = errors.clip(*np.array([-3, 3]) * np.quantile(np.abs(errors), 0.9))
-                sd = np.sqrt(noise**2 + max(np.mean(errors**2 - noise**2), 0))
-                sd *= max(np.sqrt(np.mean((errors / sd) ** 2)), 0.01 if len(errors) > 3 * self._free else 0.5)
-                lasting = correlation_rows(errors / sd) ** 0.5 if self.dynamics.spec.states else 1.0
-                self._weight[used, output], self._cap[output] = 1 / (sd * np.sqrt(lasting)), _HUBER / np.sqrt(lasting)
+        grid, spread, used = self.grid, self.grid.sensors.spread, self._used
+        errors = np.nan_to_num(self._errors / spread, nan=1).clip(-3, 3)
+        noise, count = grid.noise / spread, used.sum(axis=0).clip(1)
+        for output in np.flatnonzero(used.any(axis=0)):
+            ceiling = 3 * np.quantile(np.abs(errors[used[:, output], output]), 0.9)
+            errors[:, output] = errors[:, output].clip(-ceiling, ceiling)
+        excess = ((errors**2 - used * noise**2).sum(axis=0) / count).clip(0)
+        # An output that happens to fit very well must not be bought at the cost of all the others.
+        sd = np.sqrt(noise**2 + excess + 0.1 * excess.mean() * (excess > noise.mean(axis=0) ** 2))
+        floor = np.where(count > 3 * self._free, 0.01, 0.7) if not grid.sensors.declared.all() else 0.7
+        sd *= np.sqrt(((errors / sd) ** 2).sum(axis=0) / count).clip(floor) if not excess.any() else 1
+        lasting = np.ones(len(spread))
+        if self.dynamics.spec.states:
+            lasting[:] = [
+                correlation_rows(column[rows]) ** _LASTING_POWER for column, rows in zip((errors / sd).T, used.T)
+            ]
+            # A run's first sample has no model error in it yet, so it pins the start.
+            sd[self._begins] = np.minimum(sd, noise + 0.1 * sd)[self._begins] / np.sqrt(lasting)
+        self._weight, self._cap = (
+            used / (sd * spread * np.sqrt(lasting)),
+            np.where(self._begins[:, None], 1e3, _HUBER / np.sqrt(lasting)),
+        )
 
     def _linearise(self) -> tuple[np.ndarray, np.ndarray]:
         grid, free, count = self.grid, self._free, len(self._ranges)

@@ -87,7 +87,12 @@ def train_closures(
         recipe = Recipe(table, 0, seed, "guess" if choices[name].zero else "table")
         if table.inputs:
             by_size = {size: errors[name, size] for size in SIZES}
-            hidden = next(size for size in SIZES if by_size[size] <= 1.05 * min(by_size.values()))
+            # A network needs a few determined features of the profile for each of its weights.
+            room = profiles.resolved[list(tables).index(name)] / 2
+            by_size = {
+                size: error for size, error in by_size.items() if size <= 2 or size * (len(table.inputs) + 2) <= room
+            }
+            hidden = next(size for size in by_size if by_size[size] <= 1.05 * min(by_size.values()))
             recipe = replace(recipe, hidden=hidden, errors_by_size=by_size)
         recipes[name] = recipe
     return recipes

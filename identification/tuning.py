@@ -9,7 +9,7 @@ from ..models import ModelFile
 from .grid import FOLDS, Grid
 from .profiles import MAX_SHOOTING_ROWS, Profiles
 from .selection import Choice
-from .shooting import Fit, Shooting, segments
+from .shooting import Fit, Shooting, short_segments
 from .training import Recipe, Table
 from .workers import Workers
 
@@ -52,7 +52,10 @@ def tune_closures(
     fits = workers.map("Fine-tuning through the simulation", _fit, tasks)
     by_label = {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(candidates)}
     held_out = {label: _stitched(grid, folds) for label, folds in by_label.items()}
-    winner = candidates[_simplest_as_good(grid, list(held_out.values()))]
+    # The table has seen every row, which flatters the closures as trained; any gain from fine-tuning is enough.
+    improved = fine_tune and recipes and _loss(grid, held_out["fine-tuned"]) < _loss(grid, held_out["as trained"])
+    finalists = [candidate for candidate in candidates if candidate.tuned or not improved]
+    winner = finalists[_simplest_as_good(grid, [held_out[candidate.label] for candidate in finalists])]
     starts = sorted(by_label[winner.label], key=lambda fit: _loss(grid, fit.predicted))[:2]
     finals = workers.map(
         "Fitting to all the data", _fit, [(spec, grid, begins, winner, None, start) for start in starts]
@@ -77,6 +80,15 @@ def _candidates(
     candidates.append(Candidate("as trained", recipes, profiles.codes, states, tuned=False))
     if not fine_tune:
         return candidates
+    # The simulation resolves more than the table does, so networks get some room to grow.
+    recipes = {name: replace(recipe, hidden=max(recipe.hidden, 3)) for name, recipe in recipes.items()}
+    if any(choice.fewer != choice.inputs for choice in choices.values()):
+        # Smoothing leaves errors in the table that can look like a dependence.
+        fewer = {
+            name: replace(r, table=Table.of(profiles, name, choices[name].fewer, filtered))
+            for name, r in recipes.items()
+        }
+        candidates.append(Candidate("fine-tuned, fewer inputs", fewer, profiles.codes, states))
     candidates.append(Candidate("fine-tuned", recipes, profiles.codes, states))
     wide = {
         name: Recipe(
@@ -88,12 +100,12 @@ def _candidates(
     if flat != set(recipes):
         larger = {name: recipes[name] if name in flat else wide[name] for name in recipes}
         candidates.append(Candidate("fine-tuned, larger", larger, profiles.codes, states))
+    if flat:
+        candidates.append(Candidate("fine-tuned, none constant", wide, profiles.codes, states))
     if profiles.baseline_is_close:
         # Where closures are confounded with parameters or hidden states, the table can mislead; this start ignores it.
         small = {name: replace(recipe, start="flat", hidden=4) for name, recipe in wide.items()}
         candidates.append(Candidate("grown from zero", small, baseline.codes, baseline.states, short_runs_first=False))
-    elif flat:
-        candidates.append(Candidate("fine-tuned, none constant", wide, profiles.codes, states))
     return candidates
 
 
@@ -107,16 +119,22 @@ def _fit(
         start = Fit(forms, candidate.codes, candidate.states)
     shooting = Shooting(spec, grid, start)
     if not candidate.tuned:
-        return shooting.tune(begins, used, rounds=2, starts_only=True)
-    if candidate.short_runs_first and not resumed and spec.states:
-        shooting.tune(segments(grid, 8, max(240 // len(spec.states) // 2, 4)) | begins, used, rounds=3)
-    return shooting.tune(begins, used, rounds=effort(grid, start) * (2 if resumed else 1))
+        fit = shooting.tune(begins, used, rounds=4, free=len(start.codes))
+    else:
+        if candidate.short_runs_first and not resumed and spec.states:
+            shooting.tune(short_segments(grid, max(120 // len(spec.states), 4)) | begins, used, rounds=3)
+        fit = shooting.tune(begins, used, rounds=effort(shooting) * (2 if resumed else 1))
+    if fold is not None and grid.folds_are_experiments:
+        # A held-out experiment's initial state is not the model's to get right.
+        fit = shooting.tune(begins, np.ones(len(grid), bool), rounds=2, free=0)
+    return fit
 
 
-def effort(grid: Grid, fit: Fit) -> int:
+def effort(shooting: Shooting) -> int:
     """Rounds of six steps. A count, not a time limit, keeps results repeatable; small problems get more."""
-    work = len(grid) * (fit.states.shape[1] + grid.outputs.shape[1]) * (len(fit.static) + 40)
-    return int(np.clip(6e6 / work, 4, 25))
+    grid, fit = shooting.grid, shooting.fit
+    algebra = len(grid) * (fit.states.shape[1] + grid.outputs.shape[1]) * (len(fit.static) + 40)
+    return int(np.clip(6e6 / (algebra + shooting.dynamics.work(len(grid)) / 20), 3, 25))
 
 
 def _stitched(grid: Grid, fits: list[Fit]) -> np.ndarray:
@@ -137,11 +155,11 @@ def _loss(grid: Grid, predicted: np.ndarray | None) -> float:
 
 
 def _simplest_as_good(grid: Grid, predictions: list[np.ndarray]) -> int:
-    """The first candidate within one standard error, and within 10 %, of the best."""
+    """The first candidate within one standard error, and within 5 %, of the best."""
     best = int(np.argmin([_loss(grid, predicted) for predicted in predictions]))
     squares = np.array([_squares(grid, predicted) for predicted in predictions])
     shares = (squares / (squares[best].sum(axis=0) + 1e-12)).sum(axis=2) / grid.seen.any(axis=0).sum()
     blocks = np.array([part.sum(axis=1) for part in np.array_split(shares, 12, axis=1)])
     excess = blocks - blocks[:, [best]]
-    tolerance = np.minimum(excess.std(axis=0, ddof=1) * np.sqrt(len(blocks)), 0.1)
+    tolerance = np.minimum(excess.std(axis=0, ddof=1) * np.sqrt(len(blocks)), 0.05)
     return int(np.argmax(excess.sum(axis=0) <= tolerance))

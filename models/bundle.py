@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -86,8 +86,13 @@ def as_model(spec: ModelFile) -> Model:
     return Model(spec, noise={name: output.noise for name, output in spec.outputs.items() if output.noise})
 
 
-def check_bundle_target(path: Path) -> None:
+def check_bundle_target(path: Path, inputs: Sequence[Path] = ()) -> None:
     """Only an empty folder, or a bundle with nothing of the user's in it, may be replaced."""
+    for source in inputs:
+        if source.resolve().is_relative_to(path.resolve()):
+            raise InputError(
+                f"{path}: holds {source}, an input of the command, and is not replaced. Choose another name."
+            )
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return
     if not (path / MANIFEST).is_file():
@@ -200,7 +205,7 @@ def _describes(manifest: _Manifest, spec: ModelFile) -> bool:
         used = {name for record in manifest.closures.values() for text in record.inputs for name in parse(text).names}
     except ExpressionError:
         return False
-    size = len(spec.states)
+    size = len(spec.states) + len(spec.varying)
     return (
         manifest.closures.keys() == spec.closures.keys()
         and manifest.parameters.keys() == spec.parameters.keys()

@@ -11,6 +11,8 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from .expressions import parse, parse_inequality
 from .model_file import ModelFile
 
+_MAX_COUPLED = 12
+
 
 @dataclass(frozen=True)
 class Law:
@@ -93,18 +95,33 @@ class Equations:
         self._require_index_one(ca.jacobian_sparsity(residual, unknown))
         own = {symbol.element_hash() for symbol in entries(unknown)}
         given = column(symbol for symbol in ca.symvar(residual) if symbol.element_hash() not in own)
-        problem = ca.Function("residual", [unknown, given], [residual])
-        quiet = {"error_on_fail": False, "show_eval_warnings": False}
+        guess = np.array([spec.algebraics[name].guess for name in spec.implicit])
+        scale = np.where(guess != 0, np.abs(guess), 1)
+        slope = ca.jacobian(residual, unknown)
+        both = ca.Function("both", [unknown, given], [residual, slope])
+        problem = ca.Function("residual", [unknown, given], [both(unknown * scale, given)[0]])
         # Residuals have the user's units, so only the size of a step, not of a residual, may end the iteration.
-        options = quiet | {"abstol": 1e-30, "abstolStep": 1e-13, "max_iter": 60}
-        if start is not None:
-            return ca.rootfinder("implicit", "fast_newton", problem, options | {"max_iter": 20})(start, given)
-        guess = ca.SX([spec.algebraics[name].guess for name in spec.implicit])
-        root = ca.rootfinder("implicit", "newton", problem, options)(guess, given)
+        options = {
+            "error_on_fail": False,
+            "show_eval_warnings": False,
+            "abstol": 1e-30,
+            "abstolStep": 1e-7,
+            "max_iter": 60,
+        }
+        finder = ca.rootfinder("implicit", "newton" if start is None else "fast_newton", problem, options)
+        # Differentiating the root finder is slow. Newton steps from its answer have the same derivatives, and are
+        # plain arithmetic, unless many algebraics are coupled.
+        coupled = np.diff(slope.sparsity().btf()[3]).max() > _MAX_COUPLED
+        root = finder((ca.SX(guess) if start is None else start) / scale, given)
+        # Rounding has no derivative, which is what cuts the root finder out of them.
+        root = scale * (root if coupled else ca.floor(root * 2.0**40 + 0.5) / 2.0**40)
+        for _ in range(0 if coupled else 2):
+            value, matrix = both(root, given)
+            root -= ca.solve(matrix, value)
         # A root finder that gave up returns its last iterate, which must not pass for a solution.
-        slope = ca.mtimes(ca.fabs(ca.jacobian(residual, unknown)), ca.fabs(unknown) + 1e-6)
-        missed = ca.Function("missed", [unknown, given], [ca.mmax(ca.fabs(residual) - 1e-6 * slope) > 0])
-        return root + ca.if_else(missed(root, given), np.nan, 0)
+        value, matrix = both(root, given)
+        missed = ca.mmax(ca.fabs(value) - 1e-6 * ca.mtimes(ca.fabs(matrix), ca.fabs(root) + 1e-6 * scale)) > 0
+        return root + ca.if_else(missed, np.nan, 0)
 
     def _require_index_one(self, sparsity: ca.Sparsity) -> None:
         rows, columns = sparsity.get_triplet()

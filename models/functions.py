@@ -6,6 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+_BATCHES = (256, 16, 1)
+
 
 def function_of(inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> ca.Function:
     """Dense and transposed, so that CasADi's column-major memory is NumPy's row-major memory."""
@@ -37,27 +39,40 @@ class Evaluator:
         shared = tuple(argument.ndim == 1 for argument in arguments)
         count = next(len(argument) for argument in arguments if argument.ndim == 2)
         results = [np.zeros((count, *shape)) for shape in self._shapes]
-        if count:
-            if (count, shared) not in self._maps:
-                if len(self._maps) > 32:
-                    self._maps.clear()
-                self._maps[count, shared] = self.function.map(count, list(shared), [False] * len(results))
-            evaluate_into(self._maps[count, shared], arguments, results)
+        arguments = tuple(np.require(argument, float, ["C", "W"]) for argument in arguments)
+        done = 0
+        # Making a map costs as much as running it, so a few fixed sizes serve every count.
+        for size in _BATCHES:
+            if count - done >= size:
+                if (size, shared) not in self._maps:
+                    self._maps[size, shared] = self.function.map(size, list(shared), [False] * len(results))
+                buffer, run = self._maps[size, shared].buffer()
+                while count - done >= size:
+                    part = slice(done, done := done + size)
+                    _attach(
+                        buffer,
+                        [a if same else a[part] for a, same in zip(arguments, shared)],
+                        [r[part] for r in results],
+                    )
+                    run()
         return results
 
 
 def bind(function: ca.Function, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> tuple[Any, Any]:
     """Tie arrays to a function. The caller keeps the arrays and the returned buffer alive while it runs."""
     buffer, run = function.buffer()
+    _attach(buffer, arguments, results)
+    return buffer, run
+
+
+def _attach(buffer: Any, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
+    """CasADi refuses an array that is too small."""
     for index, argument in enumerate(arguments):
-        if argument.size != function.nnz_in(index):
-            raise ValueError(f"argument {index} has {argument.size} values, not {function.nnz_in(index)}")
         if argument.size:
             buffer.set_arg(index, argument.reshape(-1).data)
     for index, result in enumerate(results):
         if result.size:
             buffer.set_res(index, result.reshape(-1).data)
-    return buffer, run
 
 
 def evaluate_into(function: ca.Function, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:

@@ -83,14 +83,14 @@ class Scheme:
 SINGLE_STEP = Scheme()
 
 
-def limited_field(spec: ModelFile, state: ca.SX, held: ca.SX, rates: ca.SX) -> ca.Function:
+def limited_field(low: np.ndarray, high: np.ndarray, state: ca.SX, held: ca.SX, rates: ca.SX) -> ca.Function:
     """The rates, with no state pushed past what is physically possible: a full tank overflows."""
     limited = ca.SX(rates)
-    for index, limits in enumerate(spec.states.values()):
-        if np.isfinite(limits.min):
-            limited[index] = ca.if_else(ca.logic_and(state[index] <= limits.min, rates[index] < 0), 0, limited[index])
-        if np.isfinite(limits.max):
-            limited[index] = ca.if_else(ca.logic_and(state[index] >= limits.max, rates[index] > 0), 0, limited[index])
+    for index, (least, most) in enumerate(zip(low, high)):
+        if np.isfinite(least):
+            limited[index] = ca.if_else(ca.logic_and(state[index] <= least, rates[index] < 0), 0, limited[index])
+        if np.isfinite(most):
+            limited[index] = ca.if_else(ca.logic_and(state[index] >= most, rates[index] > 0), 0, limited[index])
     return ca.Function("field", [state, held], [limited])
 
 
@@ -106,7 +106,7 @@ class Integrator:
         self._sizes = np.maximum(1e-3 * spans, [abs(table.initial or 0) for table in spec.states.values()])
         if not self._names:
             return
-        field = limited_field(spec, state, held, rates)
+        field = limited_field(self._low, self._high, state, held, rates)
         step, sizes = ca.SX.sym("step"), ca.SX.sym("sizes", state.numel())
         new, error = _stiff_step(lambda x: field(x, held), ca.jacobian(field(state, held), state), state, step)
         grown = ca.fmax(sizes, ca.fmax(ca.fabs(state), ca.fabs(new)))

@@ -32,7 +32,8 @@ class Closure:
         function = OnnxFunction(self.onnx, f"closure {self.name}")
         if function.input_count != len(self.inputs):
             raise InputError(
-                f"closure {self.name}: the ONNX file has the wrong shape: it takes {function.input_count} inputs, and "
+                f"closure {self.name}: the ONNX file has the wrong shape: it takes {function.input_count} inputs"
+                f" (in {', '.join(function.input_names)}), and "
                 f"the closure has {len(self.inputs)} ({', '.join(self.inputs)}). Export it with those, in that order."
             )
         function.verify(np.array(self.low), np.array(self.high))
@@ -90,9 +91,15 @@ class Model:
 
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         """Mean and covariance of the state before any measurement."""
+        count, (mean, covariance) = len(self.spec.states), self.joint_prior()
+        return mean[:count], covariance[:count, :count]
+
+    def joint_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `prior`, followed by the offsets of the parameters that vary by experiment."""
         if self.start_mean is not None and self.start_covariance is not None:
-            size = len(self.start_mean)
-            return np.array(self.start_mean), np.array(self.start_covariance).reshape(size, size)
+            size, count = len(self.start_mean), len(self.spec.states)
+            mean = np.append(self.start_mean[:count], np.zeros(size - count))
+            return mean, np.array(self.start_covariance).reshape(size, size)
         mean = np.array([state.start for state in self.spec.states.values()], float)
         return mean, np.diag((state_scales(self.spec, mean) / 2) ** 2)
 

@@ -138,6 +138,10 @@ class ModelFile(SettingsFile):
         return [*self.states, *self.algebraics, *self.outputs, *self.closures]
 
     @property
+    def varying(self) -> list[str]:
+        return [name for name, table in self.parameters.items() if table.per_experiment]
+
+    @property
     def implicit(self) -> list[str]:
         return [name for name, algebraic in self.algebraics.items() if algebraic.residual is not None]
 

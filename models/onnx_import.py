@@ -13,7 +13,7 @@ from onnx import helper, numpy_helper
 from .errors import InputError
 
 _NATIVE = (
-    "Abs Add Cast Clip Concat Constant Cos Div Elu Erf Exp Gather Gelu Gemm Identity LeakyRelu Log MatMul Max Min "
+    "Abs Add Cast Clip Concat Constant Cos Div Elu Erf Exp Gather Gelu Gemm Greater Less Where Identity LeakyRelu Log MatMul Max Min "
     "Mul Neg Pow Reciprocal Relu Reshape Selu Sigmoid Sign Sin Slice Softplus Softsign Split Sqrt Sub Sum Tanh Transpose"
 )
 _RESHAPES = ("Flatten", "Squeeze", "Unsqueeze")
@@ -49,6 +49,10 @@ class OnnxFunction:
     @property
     def input_count(self) -> int:
         return self.symbolic.numel_in(0)
+
+    @property
+    def input_names(self) -> list[str]:
+        return [name for name, _, _ in self._inputs]
 
     def reference(self, points: np.ndarray) -> np.ndarray:
         """ONNX Runtime's value for each row."""

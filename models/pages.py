@@ -35,7 +35,7 @@ class Panels:
         margin = {"l": 60, "r": 10, "t": 70, "b": 45}
         self.figure.update_layout(template="simple_white", height=rows * height + 115, margin=margin, legend=legend)
         self.figure.update_annotations(font_size=13)
-        self.figure.update_yaxes(showgrid=True, exponentformat="e").update_xaxes(exponentformat="e")
+        self.figure.update_yaxes(showgrid=True, exponentformat="e").update_xaxes(exponentformat="e", minexponent=6)
         self.figure.update_xaxes(title_text=escape(x_title), row=rows)
 
     def place(self, panel: int) -> dict[str, int]:

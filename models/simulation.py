@@ -46,8 +46,7 @@ class Predictor:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._varying = [name for name, table in model.spec.parameters.items() if table.per_experiment]
-        self._simulation = Simulation(model, self._varying)
+        self._simulation = Simulation(model, model.spec.varying)
 
     def __call__(self, experiment: Experiment, warmup: int = DEFAULT_WARMUP) -> Series:
         if warmup < 0:
@@ -64,14 +63,12 @@ class Predictor:
 
     def _fit_start(self, head: Experiment) -> np.ndarray:
         model, spec = self._model, self._model.spec
-        mean, covariance = model.prior()
-        size, seen = len(mean), np.isfinite(head.outputs)
-        centre = np.concatenate([mean, np.zeros(len(self._varying))])
+        centre, covariance = model.joint_prior()
+        size, seen = len(spec.states), np.isfinite(head.outputs)
         if not seen.any() or not centre.size:
             return centre
-        scales = np.concatenate([np.sqrt(np.diag(covariance)), [model.parameter_sd.get(n, 0) for n in self._varying]])
-        whiten = np.eye(len(centre))
-        whiten[:size, :size] = np.linalg.inv(np.linalg.cholesky(covariance / np.outer(scales[:size], scales[:size])))
+        mean, scales = centre[:size], np.sqrt(np.diag(covariance))
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance / np.outer(scales, scales) + 1e-10 * np.eye(len(centre))))
         sizes = np.abs(np.where(seen, head.outputs, 0)).max(axis=0)
         floor = np.array([model.noise.get(name, 1e-3 * top or 1e-6) for name, top in zip(spec.outputs, sizes)])
         noise = np.hypot(floor, head.outputs * [output.relative_noise for output in spec.outputs.values()])
@@ -79,20 +76,25 @@ class Predictor:
         low, high = np.full((2, len(centre)), [[-np.inf], [np.inf]])
         low[:size], high[:size] = ((limit - mean) / scales[:size] for limit in limits_of(spec.states))
 
-        def residuals(shift: np.ndarray, rows: int) -> np.ndarray:
+        def residuals(shift: np.ndarray, rows: int, slack: float) -> np.ndarray:
             try:
                 (outputs,) = self._simulation.outputs.rows(*self._run(centre + scales * shift, head.take(slice(rows))))
             except IntegrationError:
                 outputs = np.full_like(head.outputs[:rows], np.nan)
             misfit = (np.clip(outputs, *sensor_range) - head.outputs[:rows]) / noise[:rows]
             return np.concatenate(
-                [np.nan_to_num(misfit[seen[:rows]], nan=1e8, posinf=1e8, neginf=-1e8), whiten @ shift]
+                [np.nan_to_num(misfit[seen[:rows]], nan=1e8, posinf=1e8, neginf=-1e8), whiten @ shift / slack]
             )
 
         shift = np.zeros(len(centre))
         # The first measured row alone brings the start close enough for the run over all rows to be sane.
-        for rows in sorted({int(seen.any(axis=1).argmax()) + 1, len(head)}):
-            shift = least_squares(residuals, shift, bounds=(low, high), method="dogbox", args=(rows,), max_nfev=60).x
+        first = int(seen.any(axis=1).argmax()) + 1
+        for slack, rows in ((100.0, first), (0.0, len(head))):
+            # A start far from the training runs' is believed: the prior is widened until it is plausible.
+            slack = slack or max(float(np.abs(whiten @ shift).max()) / 1.5, 1.0)
+            shift = least_squares(
+                residuals, shift, bounds=(low, high), method="dogbox", args=(rows, slack), max_nfev=60
+            ).x
         return centre + scales * shift
 
 

@@ -100,8 +100,7 @@ class DisturbedModel:
     ) -> None:
         self.model, spec = model, model.spec
         self.integrating = choose_integrating(model, measured, settings)
-        varying = [name for name, table in spec.parameters.items() if table.per_experiment]
-        self.names = list(dict.fromkeys([*self.integrating, *varying, *model.errors]))
+        self.names = list(dict.fromkeys([*self.integrating, *spec.varying, *model.errors]))
         for name in settings.drift.keys() - set(self.names):
             raise InputError(f"estimator.drift: {name!r} is not one of the disturbances. {suggest(name, self.names)}")
         fades = [name in model.errors and name not in self.integrating for name in self.names]

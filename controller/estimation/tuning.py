@@ -47,13 +47,16 @@ class Tuning:
         guess = 2e-3 * np.where(spread > 0, np.minimum(spread, np.where(sizes > 0, sizes, np.inf)), sizes)
         self.noise = np.where(np.isnan(self._given), np.where(guess > 0, guess, 1e-3), self._given)
         self._noise_floor = 1e-3 * self.noise
-        far = np.where(seen & (spread > 0), np.abs(outputs - expected) / np.where(spread > 0, spread, 1) / 2, 0)
-        widen = np.max((slopes != 0) * far[:, None], axis=0, initial=1)
-        whole[: model.count, : model.count] = covariance * widen * widen[:, None]
+        far = np.where(seen & (spread > 0), np.abs(outputs - expected) / np.hypot(spread, self.noise) / 1.5, 0)
+        # A start unlike a bundle's training runs casts doubt on the hidden states as well.
+        widen = np.max(((slopes != 0) | (fitted.start_mean is not None)) * far[:, None], axis=0, initial=1)
         for index, name in enumerate(model.names, model.count):
             value = fitted.parameters.get(name, fitted.spec.constants.get(name, 0))
             sd = fitted.errors[name].sd if name in fitted.errors else fitted.parameter_sd.get(name, 0)
             whole[index, index] = max(sd, 0.1 * abs(value) * (name in self._settings.parameters)) ** 2
+        varying = [model.count + model.names.index(name) for name in fitted.spec.varying]
+        joint, order = fitted.joint_prior()[1], [*range(model.count), *varying]
+        whole[np.ix_(order, order)] = joint * np.outer(*[np.append(widen, np.ones(len(varying)))] * 2)
         return Belief(mean, whole)
 
     def observe(self, mean: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, seconds: float) -> None:
