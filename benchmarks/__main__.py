@@ -6,7 +6,7 @@ import platform
 import sys
 import time
 
-MODULES = ("identification", "identification_speed")
+MODULES = ("identification", "identification_speed", "logs")
 
 
 def main(wanted: list[str]) -> None:

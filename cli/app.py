@@ -1,5 +1,6 @@
 """The command's table of contents, and the one place where errors become messages and exit codes."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -36,6 +37,8 @@ def _root(
 def main(arguments: Sequence[str] | None = None) -> None:
     # The matrices are small, and a thread pool only adds jitter.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="hybridloop")
     except Exception as error:

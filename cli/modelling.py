@@ -1,11 +1,17 @@
 """Commands on models and logs."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, BadParameter, Option
 
+from .log_flags import pairs, reads_logs
 from .output import Json, result, say, table, working
+
+if TYPE_CHECKING:
+    from ..models import Experiment, Model, Series
+    from ..plant_adapters import LogOptions
 
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A bundle, or a model file with nothing left to fit.")]
 Log = Annotated[Path, Argument(metavar="LOG")]
@@ -20,7 +26,9 @@ Weights = Annotated[
 ]
 
 
+@reads_logs()
 def identify(
+    reading: "LogOptions",
     model: Annotated[Path, Argument(metavar="MODEL", help="A model file, or a bundle to take it from.")],
     logs: Logs,
     out: Annotated[Path, Option(help="The bundle folder to write.")],
@@ -50,7 +58,7 @@ def identify(
         seed=seed, regulariser=regulariser, shape=shape, weights=_weights(weight), threshold=threshold,
         filter_rows=filter_rows, fine_tune=fine_tune, jobs=jobs, scheduler=scheduler,
     )  # fmt: skip
-    experiments = read_experiments(spec, logs)
+    experiments = read_experiments(spec, logs, reading, say)
     with working() as progress:
         done = identification.identify(spec, experiments, options, progress, _warn)
     done.save(out)
@@ -66,7 +74,9 @@ def identify(
     result(as_json, {**data, "noise": fitted.noise, **fitted.scores}, lines)
 
 
+@reads_logs()
 def profiles(
+    reading: "LogOptions",
     model: Annotated[Path, Argument(metavar="MODEL")],
     logs: Logs,
     out: Csv,
@@ -78,12 +88,12 @@ def profiles(
     """Step 1 alone: write the table of what the closures must have been."""
     from ..identification import estimate_profiles
     from ..models.bundle import load_spec
-    from ..models.files import refuse_overwriting, write_atomically
+    from ..models.files import write_atomically
     from ..plant_adapters import read_experiments
 
-    refuse_overwriting(out, [model, *logs])
+    protect_inputs(out, [model, *logs])
     spec = load_spec(model)
-    done = estimate_profiles(spec, read_experiments(spec, logs), regulariser, shape, _weights(weight))
+    done = estimate_profiles(spec, read_experiments(spec, logs, reading, say), regulariser, shape, _weights(weight))
     for warning in done.warnings:
         _warn(warning)
     write_atomically(out, done.to_csv())
@@ -110,7 +120,7 @@ def import_closure(
 
 def _weights(given: list[str] | None) -> dict[str, float]:
     try:
-        return {name: float(value) for name, value in (item.split("=") for item in given or [])}
+        return {name: float(value) for name, value in pairs("--weight", given).items()}
     except ValueError:
         raise BadParameter("write it as --weight CLOSURE=NUMBER.") from None
 
@@ -119,26 +129,106 @@ def _warn(text: str) -> None:
     say(f"Warning: {text}")
 
 
-def predict(model: ModelPath, log: Log, out: Csv, warmup: int = 10) -> None:
+@reads_logs("max_gap", "merge")
+def predict(
+    reading: "LogOptions",
+    model: ModelPath,
+    log: Log,
+    out: Csv,
+    warmup: Annotated[int, Option(min=0, help="The rows whose outputs set the initial state.")] = 10,
+    as_json: Json = False,
+) -> None:
     """Run a model freely over a log's inputs."""
     from .. import models
+
+    _over_log(model, log, out, reading, as_json, lambda loaded, experiment: models.predict(loaded, experiment, warmup))
+
+
+@reads_logs("max_gap", "merge")
+def estimate(
+    reading: "LogOptions",
+    model: ModelPath,
+    log: Log,
+    out: Csv,
+    kind: Annotated[Literal["ekf", "ukf", "mhe"], Option("--estimator")] = "ekf",
+    track: Annotated[
+        list[str] | None, Option(metavar="PARAMETER", help="A parameter or constant to estimate too.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run the soft sensor over a log. An output with no column is unmeasured."""
+    from .. import controller
+
+    settings = controller.EstimatorSettings(kind=kind, parameters=track or [])
+    _over_log(
+        model, log, out, reading, as_json, lambda loaded, experiment: controller.estimate(loaded, experiment, settings)
+    )
+
+
+def _over_log(
+    model: Path,
+    log: Path,
+    out: Path,
+    reading: "LogOptions",
+    as_json: bool,
+    compute: "Callable[[Model, Experiment], Series]",
+) -> None:
+    from ..models import load_model
+    from ..plant_adapters.experiments import read_recording
+
+    protect_inputs(out, [model, log])
+    loaded = load_model(model)
+    recording = read_recording(loaded.spec, [log], reading, say)
+    for name, problem in recording.absent.items():
+        if name not in reading.columns:
+            say(f"{problem} It is treated as unmeasured.")
+    with working():
+        series = recording.padded(compute(loaded, recording.known))
+    for note in series.notes:
+        say(note)
+    series.write_csv(out)
+    result(
+        as_json,
+        {"out": out, "rows": len(series.time), "columns": list(series.columns)},
+        [f"Wrote {len(series.time)} rows to {out}"],
+    )
+
+
+@reads_logs("columns", "units", "max_gap", "merge")
+def convert(
+    reading: "LogOptions",
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Several are merged on time.")],
+    out: Csv,
+    with_units: Annotated[
+        bool, Option("--with-units", help="Append units from a row or column of their own to the names.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Write any log as clean UTF-8 CSV, and show what was understood."""
+    from ..plant_adapters import read_log
+
+    protect_inputs(out, logs)
+    log = read_log(logs, reading)
+    log = log.with_units_in_names() if with_units else log
+    log.write_csv(out)
+    summary = log.summary()
+    for note in summary["notes"]:
+        say(note)
+    tags = table(
+        [("tag", "unit", "values", "bad"), *((name, *facts.values()) for name, facts in summary["tags"].items())]
+    )
+    result(
+        as_json,
+        {"out": out, **summary},
+        [*tags, f"Wrote {summary['rows']} rows, {summary['from']} to {summary['until']}, to {out}"],
+    )
+
+
+def protect_inputs(out: Path, inputs: list[Path]) -> None:
     from ..models.files import refuse_overwriting
-    from ..plant_adapters import read_experiments
+    from ..plant_adapters.logs.reader import files_of
 
-    refuse_overwriting(out, [model, log])
-    loaded = models.load_model(model)
-    models.predict(loaded, read_experiments(loaded.spec, [log])[0], warmup).write_csv(out)
+    refuse_overwriting(out, [file for path in inputs for file in files_of(path)])
 
 
-def estimate(model: ModelPath, log: Log, out: Csv) -> None:
-    """Run the soft sensor over a log."""
-    from .. import controller, models
-    from ..models.files import refuse_overwriting
-    from ..plant_adapters import read_experiments
-
-    refuse_overwriting(out, [model, log])
-    loaded = models.load_model(model)
-    controller.estimate(loaded, read_experiments(loaded.spec, [log])[0]).write_csv(out)
-
-
-COMMANDS = (identify, profiles, import_closure, predict, estimate)
+COMMANDS = (convert, identify, profiles, import_closure, predict, estimate)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ..models import Experiment, InputError, ModelFile
 from ..models.errors import suggest
@@ -54,9 +55,16 @@ class Profiles:
     def importance(self, index: int, filtered: bool = True) -> np.ndarray:
         """Weights for training: a row that the data leave open counts for little."""
         variance = self.sd[:, index] ** 2
+        if not filtered:
+            return np.ones(len(variance))
+        # A brief excursion, such as a runaway, would decide a least-squares fit alone. Step 4 still sees it in full.
+        values, steps = self.values[:, index], self.grid.steps + 1e-9 * self.grid.duration
+        low, high = np.quantile(values, [0.03, 0.97], weights=steps, method="inverted_cdf")
+        beyond = np.abs(values - values.clip(low, high)) / ((high - low) or np.inf)
+        beyond = maximum_filter1d(beyond, 9)
         # No network fits to much better than this, so rows that are known even better count no more.
-        floor = max(np.quantile(variance, 0.3), 0.01 * self.values[:, index].var(), 1e-300)
-        return 1 / (variance + floor) if filtered else np.ones(len(variance))
+        floor = max(np.quantile(variance, 0.3), 0.01 * values.clip(low, high).var(), 1e-300)
+        return 1 / (variance + floor) / (1 + beyond**2) ** 2
 
     def to_csv(self) -> str:
         """The training table: the path of every variable, and each closure with its standard deviation."""

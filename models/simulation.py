@@ -72,6 +72,10 @@ class Predictor:
         sizes = np.abs(np.where(seen, head.outputs, 0)).max(axis=0)
         floor = np.array([model.noise.get(name, 1e-3 * top or 1e-6) for name, top in zip(spec.outputs, sizes)])
         noise = np.hypot(floor, head.outputs * [output.relative_noise for output in spec.outputs.values()])
+        # After the first sample the model's own error counts too, or a hidden state would be bent to hide it.
+        held_out = np.array([model.scores.get("validation_rmse", {}).get(name, 0.0) for name in spec.outputs])
+        first = int(seen.any(axis=1).argmax()) + 1
+        noise[first:] = np.maximum(noise[first:], held_out)
         sensor_range = limits_of(spec.outputs)
         low, high = np.full((2, len(centre)), [[-np.inf], [np.inf]])
         low[:size], high[:size] = ((limit - mean) / scales[:size] for limit in limits_of(spec.states))
@@ -88,7 +92,6 @@ class Predictor:
 
         shift = np.zeros(len(centre))
         # The first measured row alone brings the start close enough for the run over all rows to be sane.
-        first = int(seen.any(axis=1).argmax()) + 1
         for slack, rows in ((100.0, first), (0.0, len(head))):
             # A start far from the training runs' is believed: the prior is widened until it is plausible.
             slack = slack or max(float(np.abs(whiten @ shift).max()) / 1.5, 1.0)

@@ -1,5 +1,7 @@
 """The plant's data in and out: OPC UA, log files and the historian."""
 
 from .experiments import read_experiments
+from .logs.options import LogOptions
+from .logs.reader import read_log
 
-__all__ = ["read_experiments"]
+__all__ = ["LogOptions", "read_experiments", "read_log"]

@@ -1,18 +1,163 @@
-"""Logs as experiments in a model's own terms."""
+"""Logs as experiments in a model's own terms: its names, its units, its inputs held between samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
-import polars as pl
+import numpy as np
 
-from ..models import Experiment, ModelFile
+from ..models import Experiment, InputError, ModelFile, Series
+from ..models.errors import suggest
+from .logs.cells import folded, split_unit
+from .logs.options import Log, LogOptions
+from .logs.reader import TIME_UNIT_SECONDS, read_log
+from .logs.units import convert, is_unit
+
+Note = Callable[[str], None]
 
 
-def read_experiments(spec: ModelFile, logs: Sequence[Path | str]) -> list[Experiment]:
-    experiments = []
-    for log in logs:
-        frame = pl.read_csv(Path(log).read_bytes().replace(b"\r", b""), infer_schema_length=None)
-        wanted = {name: table.column or name for name, table in (spec.inputs | spec.outputs).items()}
-        columns = {name: frame[column].to_numpy() for name, column in wanted.items() if column in frame}
-        experiments.append(Experiment.of(spec, frame[:, 0].to_numpy(), columns, Path(log).name))
-    return experiments
+def read_experiments(
+    spec: ModelFile, logs: Sequence[Path | str], options: LogOptions | None = None, note: Note = lambda _: None
+) -> list[Experiment]:
+    """Each log is one experiment, unless a long gap or an excluded window splits it."""
+    options = options or LogOptions()
+    recordings = [
+        read_recording(spec, group, options, note) for group in ([logs] if options.merge else [[log] for log in logs])
+    ]
+    for name in spec.outputs:
+        if options.columns.get(name) != "" and all(name in recording.absent for recording in recordings):
+            raise InputError(f"{recordings[0].absent[name]} If it was not measured, say so with --map {name}=.")
+    experiments = [piece for recording in recordings for piece in recording.pieces(options.max_gap, note)]
+    names = [experiment.name for experiment in experiments]
+    return [replace(e, name=f"{e.name} ({i + 1})") if names.count(e.name) > 1 else e for i, e in enumerate(experiments)]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A whole log. Its first rows may lack an input, which has had no value yet."""
+
+    whole: Experiment
+    absent: dict[str, str]  # outputs with no column, and what to say about each
+    unknown_inputs: np.ndarray  # rows where an input's last word was that it is bad
+    breaks: np.ndarray
+
+    @property
+    def known(self) -> Experiment:
+        return self.whole.take(slice(int(np.isfinite(self.whole.inputs).all(axis=1).argmax()), None))
+
+    def padded(self, series: Series) -> Series:
+        """A result over the `known` rows, with an empty row for each row before them."""
+        blank = np.full(len(self.whole) - len(series.time), np.nan)
+        return replace(
+            series,
+            time=self.whole.time,
+            columns={name: np.append(blank, values) for name, values in series.columns.items()},
+        )
+
+    def pieces(self, max_gap: float | None, note: Note) -> list[Experiment]:
+        whole = self.whole
+        steps = np.diff(whole.seconds)
+        if max_gap is None:
+            max_gap = max(40 * np.median(steps), 10 * np.quantile(steps, 0.9)) if len(steps) else np.inf
+        rows = np.flatnonzero(np.isfinite(whole.inputs).all(axis=1) & ~self.unknown_inputs)
+        if not len(rows):
+            raise InputError(
+                f"{whole.name}: there is no row at which every input is known. Check the log's times and quality."
+            )
+        cuts = (np.diff(whole.seconds[rows]) > max_gap) | (np.diff(np.cumsum(self.breaks)[rows]) > 0)
+        edges = [0, *(np.flatnonzero(cuts) + 1), len(rows)]
+        pieces = [whole.take(slice(rows[begin], rows[end - 1] + 1)) for begin, end in pairwise(edges)]
+        if len(pieces) == 1:
+            return pieces
+        usable = [piece for piece in pieces if np.isfinite(piece.outputs).any(axis=1).sum() >= 3] or pieces
+        note(
+            f"{whole.name}: split into {len(usable)} experiments at excluded windows and at gaps over {max_gap:.4g} s (--max-gap)."
+        )
+        return [replace(piece, name=f"{whole.name}, part {index}") for index, piece in enumerate(usable, 1)]
+
+
+def read_recording(
+    spec: ModelFile, files: Sequence[Path | str], options: LogOptions, note: Note = lambda _: None
+) -> Recording:
+    tables = spec.inputs | spec.outputs
+    for flag, given in (("--map", options.columns), ("--unit", options.units)):
+        for name in given.keys() - tables.keys():
+            raise InputError(f"{flag}: the model has no input or output {name!r}. {suggest(name, tables)}")
+    wanted = {name: options.columns.get(name, table.column or name) for name, table in tables.items()}
+    log = read_log(files, options, set(wanted.values()))
+    for text in log.notes:
+        note(text)
+    columns, absent = {}, {}
+    unknown = np.zeros(len(log.time), bool)
+    for name, label in wanted.items():
+        found = _find(log, label, set(wanted.values()) - {label}) or (
+            name not in options.columns and _find(log, name, set(wanted.values()) - {name})
+        )
+        if not found or not label:
+            problem = f"{log.name}: there is no column {label!r} for {name}. {suggest(label, log.columns)} Map one with --map {name}=COLUMN."
+            if name in spec.inputs or (label and name in options.columns):
+                raise InputError(problem)
+            absent[name] = problem
+            continue
+        columns[name] = _in_model_unit(log, found, name, options.units.get(name), spec.unit_of(name), note)
+        if name in spec.inputs:
+            sampled = np.isfinite(columns[name])
+            if not sampled.any():
+                raise InputError(
+                    f"{log.name}: the column {found!r} for the input {name} has no value at all. Check the export."
+                )
+            unknown |= _held(np.where(sampled, 0.0, np.where(log.bad[found], 1.0, np.nan))) == 1
+            columns[name] = _held(columns[name])
+    if log.dated:
+        time, seconds = log.time, (log.time - log.time[0]) / np.timedelta64(1, "s")
+    else:
+        # A log that counts in its own unit keeps its numbers; one timed by --sample-time gets the model's unit.
+        unit = TIME_UNIT_SECONDS[log.time_unit] if log.time_unit else spec.seconds
+        time, seconds = log.time * (unit / spec.seconds if options.sample_time else 1), (log.time - log.time[0]) * unit
+    whole = replace(Experiment.of(spec, seconds, columns, log.name), seconds=seconds, time=time, utc=log.utc)
+    return Recording(whole, absent, unknown, np.zeros(len(time), bool) if log.breaks is None else log.breaks)
+
+
+def _held(values: np.ndarray) -> np.ndarray:
+    return values[np.maximum.accumulate(np.where(np.isfinite(values), np.arange(len(values)), 0))]
+
+
+def _find(log: Log, label: str, claimed: set[str]) -> str | None:
+    """Exactly if possible; then without its unit, in any case, or by another header row."""
+    label = label.strip()
+    free = [name for name in log.columns if name not in claimed and split_unit(name)[0] not in claimed]
+    attempts = (
+        [name for name in log.columns if name == label],
+        [name for name in log.columns if split_unit(name)[0] == label],
+        [name for name in free if folded(label) in (folded(name), folded(split_unit(name)[0]))],
+        [
+            name
+            for name in free
+            if (folded(name), log.units.get(name)) == (folded(split_unit(label)[0]), split_unit(label)[1])
+        ],
+        [name for name in free if folded(label) in map(folded, log.aliases.get(name, ()))],
+    )
+    matches = next(filter(None, attempts), [None])
+    if len(matches) > 1 and label:
+        raise InputError(
+            f"{log.name}: {label!r} could be the column {' or '.join(map(repr, matches))}. Choose with --map."
+        )
+    return matches[0]
+
+
+def _in_model_unit(log: Log, column: str, name: str, stated: str | None, unit: str, note: Note) -> np.ndarray:
+    values, found = log.columns[column], stated or log.units.get(column, "")
+    if not found or not unit or found == "-":
+        return values
+    converted = convert(values, found, unit)
+    if converted is None:
+        if not stated and column.endswith(")") and " " in found and not is_unit(found):
+            return values  # A remark in brackets, not a unit.
+        raise InputError(
+            f"{log.name}: {column!r} is in {found}, and the model's {name} is in {unit}; one cannot be converted to "
+            f"the other. Correct the model's `unit`, or state the column's with --unit {name}=UNIT."
+        )
+    if converted is not values:
+        note(f"{log.name}: {column} was converted from {found} to {unit}.")
+    return converted

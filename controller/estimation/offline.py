@@ -31,5 +31,4 @@ def estimate(model: Model, experiment: Experiment, settings: EstimatorSettings |
     columns = dict(zip(names, values.T))
     for name, spread in zip(names, sd.T):
         columns.setdefault(f"{name}_sd", spread)
-    notes = [f"{name} is not in the log, so it is estimated." for name in spec.outputs if name not in measured]
-    return Series(run.time, columns, run.utc, notes + [f"{rejected} lone outliers were left out."] * bool(rejected))
+    return Series(run.time, columns, run.utc, [f"{rejected} lone outliers were left out."] * bool(rejected))
