@@ -1,13 +1,16 @@
 """The data of the identification cases: simulated ones from a seed, measured ones from ../shared/data."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from hybridloop.models import Experiment, Model, ModelFile, load_model
+from hybridloop.controller import ServiceFile
+from hybridloop.identification import identify
+from hybridloop.models import Experiment, Model, ModelFile, load_model, save_bundle
 from hybridloop.models.simulation import Simulation
 from hybridloop.plant_adapters import read_experiments
-from hybridloop.simulator import Rig, Scenario
+from hybridloop.simulator import Rig, Scenario, write_example
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "simulator" / "examples"
@@ -108,3 +111,20 @@ def large_model(cells: int = 30, algebraics: int = 2500) -> tuple[str, str]:
     rest += ["[outputs]", *(f'y{i} = {{ equals = "x{i}", noise = 0.01 }}' for i in range(0, cells, 2))]
     truth = ['sink_a = { equals = "0.3 * x2 / (1 + x2)" }', 'sink_b = { equals = "0.05 * x12^2" }']
     return "\n".join(lines + truth + rest), "\n".join([*lines, *rest, "[closures]", "sink_a = {}", "sink_b = {}"])
+
+
+@cache
+def learned_tanks() -> Model:
+    """The demo's model."""
+    return identify(example("three-tank"), [tank_step_test(10_000)]).model
+
+
+def tank_files(folder: Path, *edits: tuple[str, str]) -> tuple[ServiceFile, Scenario]:
+    """The three-tank example with its learned bundle, in a folder."""
+    write_example(folder)
+    save_bundle(learned_tanks(), folder / "bundles" / "v1")
+    text = (folder / "service.toml").read_text()
+    for old, new in edits:
+        assert old in text
+        text = text.replace(old, new)
+    return ServiceFile.parse(text, folder / "service.toml"), Scenario.load(folder / "rig.toml")

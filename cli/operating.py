@@ -6,10 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from .output import Json, logging_events, result, working
-from .simulating import Speed
-
-ServicePath = Annotated[Path, Argument(metavar="SERVICE", help="The service file.")]
+from .output import Json, logging_events, result, table, working
+from .simulating import ServicePath, Speed
 
 
 def check(
@@ -35,4 +33,38 @@ def run(service: ServicePath, speed: Speed = 1.0) -> None:
         run_service(service, speed)
 
 
-COMMANDS = (check, run)
+def browse(
+    server: Annotated[str, Argument(metavar="SERVER", help="A service file, or opc.tcp://host:port for no security.")],
+    match: Annotated[str, Option(help="List only tags whose path or id holds this text.")] = "",
+    limit: Annotated[int, Option(min=1, help="Stop after so many variables.")] = 5000,
+    as_json: Json = False,
+) -> None:
+    """List a server's tags with their ids, types and access."""
+    from ..controller.service_file import connection_of
+    from ..plant_adapters.opcua_browse import browse
+
+    tags = [
+        tag
+        for tag in browse(*connection_of(server), limit)
+        if match.casefold() in f"{tag['path']}{tag['id']}".casefold()
+    ]
+    keys = ("id", "type", "access", "value", "path")
+    result(as_json, {"tags": tags}, table([keys, *([tag[key] for key in keys] for tag in tags)]))
+
+
+def certificate(
+    folder: Annotated[Path, Argument(metavar="DIR")],
+    name: Annotated[str, Option(help="Of the two files.")] = "client",
+    days: Annotated[int, Option(min=1, max=36500)] = 1825,
+    uri: Annotated[str | None, Option(help="The application URI.  [default: urn:HOST:hybridloop]")] = None,
+    as_json: Json = False,
+) -> None:
+    """Make a client certificate and its private key."""
+    from ..plant_adapters.certificates import make_certificate
+
+    public, private = make_certificate(folder, name, days, uri)
+    lines = [f"Wrote {public}: have the server trust it.", f"Wrote {private}: keep it secret."]
+    result(as_json, {"certificate": public, "private_key": private}, lines)
+
+
+COMMANDS = (check, run, browse, certificate)

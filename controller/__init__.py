@@ -1,8 +1,6 @@
 """Estimators, the NMPC, the mode supervisor and the service."""
 
-from .check import check_service
-from .estimation.offline import estimate
-from .service import Service
-from .service_file import EstimatorSettings, ServiceFile
+import lazy_loader
 
-__all__ = ["EstimatorSettings", "Service", "ServiceFile", "check_service", "estimate"]
+# The export list is in __init__.pyi. Loading on first use keeps commands quick to start.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -183,10 +183,8 @@ class Controller:
             cycle.mode, cycle.reason = self.mode, self._reason(event, cycle)
         cycle.moves = moves or {}
         if cycle.values is not None and not (handshake and handshake.listening):
-            if self.mode == Mode.CONTROL:
-                cycle.moves = (
-                    moves if moves is not None and not (handshake and handshake.bad_request.count) else self._fallback()
-                )
+            if self.mode == Mode.CONTROL and handshake and not handshake.bad_request.count:
+                cycle.moves = self._fallback() if moves is None else moves
                 cycle.writes = {self.loops[name].key: value for name, value in cycle.moves.items()}
             cycle.writes |= self._published(cycle)
 

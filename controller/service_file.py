@@ -1,10 +1,12 @@
 """The service file: its schema, and its agreement with the model."""
 
+import json
 import math
 import re
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from ..models import ModelFile
 from ..models.errors import suggest
@@ -262,6 +264,18 @@ class ServiceFile(SettingsFile):
         """Of a manipulated input: nothing outside them is ever written."""
         table, model = self.manipulated[name], spec.inputs[name]
         return max(table.min, model.min), min(table.max, model.max)
+
+
+class _Connection(SettingsFile):
+    model_config = ConfigDict(extra="ignore")
+    opcua: OpcUaSettings
+
+
+def connection_of(server: str) -> tuple[OpcUaSettings, Path]:
+    """From a URL, or from a service file that need hold no more than [opcua]; with the folder of its paths."""
+    if "://" in server:
+        return _Connection.parse(f'opcua = {{ url = {json.dumps(server)}, security = "none" }}', "SERVER").opcua, Path()
+    return _Connection.load(server).opcua, Path(server).parent
 
 
 def physical_range(spec: ModelFile, name: str) -> tuple[float, float]:

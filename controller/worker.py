@@ -17,7 +17,7 @@ from .engine import Engine, Handover, Request, Result
 from .service_file import ServiceFile
 
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-_HUNG_AFTER_CALLS = 2
+_HUNG_AFTER_SECONDS = 1.0
 
 
 class EngineUnavailable(HybridloopError):
@@ -37,15 +37,21 @@ class EngineProcess:
         self._process: asyncio.subprocess.Process | None = None
         self._writer: asyncio.StreamWriter | None = None
         self._busy: asyncio.Task | None = None
-        self._restarting, self._patience, self._missed, self._began = False, 0, 0, 0.0
+        self._restarting, self._missed, self._began = False, 0, 0.0
         self.handover = Handover(None)
         self._to_take_over: Handover | None = None
         self.disturbances: list[str] = []
         self.restarts = 0
 
     @property
-    def pid(self) -> int | None:
-        return self._process.pid if self._process else None
+    def pid(self) -> int:
+        assert self._process
+        return self._process.pid
+
+    async def ready(self) -> None:
+        """Wait for a restart, if one is under way."""
+        if self._busy and self._restarting:
+            await asyncio.wait([self._busy])
 
     def take_over(self, handover: Handover, missed: int = 0) -> None:
         self.handover, self._to_take_over, self._missed = handover, handover, missed
@@ -112,10 +118,8 @@ class EngineProcess:
         """An answer that comes after its deadline is thrown away, never used late."""
         loop, busy = asyncio.get_running_loop(), self._busy
         until = loop.time() + deadline
-        if busy and not busy.done() and not self._restarting:
-            self._patience += 1
-            if self._patience >= _HUNG_AFTER_CALLS and loop.time() - self._began > 1:
-                busy = self._begin_restart()
+        if busy and not busy.done() and not self._restarting and loop.time() - self._began > _HUNG_AFTER_SECONDS:
+            busy = self._begin_restart()
         if busy and not busy.done():
             await asyncio.wait([busy], timeout=deadline / 2)
         if busy and busy.done() and busy.exception():
@@ -126,7 +130,7 @@ class EngineProcess:
                 "it is being restarted" if self._restarting else "it is still busy with an earlier cycle"
             )
         request = replace(request, cycles=min(request.cycles + self._missed, 1000))
-        self._restarting, self._patience, self._missed, self._began = False, 0, 0, loop.time()
+        self._restarting, self._missed, self._began = False, 0, loop.time()
         self._busy = busy = asyncio.create_task(self._exchange(request))
         await asyncio.wait([busy], timeout=max(until - loop.time(), 0))
         if not busy.done():

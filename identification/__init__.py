@@ -1,20 +1,6 @@
 """From logs to a bundle: the incremental method, whole or step by step."""
 
-from .importing import import_closure
-from .pipeline import Identification, Options, identify
-from .profiles import Profiles, estimate_profiles
-from .selection import select_inputs
-from .training import train_closures
-from .tuning import tune_closures
+import lazy_loader
 
-__all__ = [
-    "Identification",
-    "Options",
-    "Profiles",
-    "estimate_profiles",
-    "identify",
-    "import_closure",
-    "select_inputs",
-    "train_closures",
-    "tune_closures",
-]
+# The export list is in __init__.pyi. Loading on first use keeps commands quick to start.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

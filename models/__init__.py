@@ -1,20 +1,6 @@
 """Model files, bundles, simulation and time series."""
 
-from .bundle import load_model, save_bundle
-from .errors import HybridloopError, InputError
-from .model import Model
-from .model_file import ModelFile
-from .series import Experiment, Series
-from .simulation import predict
+import lazy_loader
 
-__all__ = [
-    "Experiment",
-    "HybridloopError",
-    "InputError",
-    "Model",
-    "ModelFile",
-    "Series",
-    "load_model",
-    "predict",
-    "save_bundle",
-]
+# The export list is in __init__.pyi. Loading on first use keeps commands quick to start.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

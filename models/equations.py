@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from .expressions import parse, parse_inequality
 from .model_file import ModelFile
@@ -124,6 +122,9 @@ class Equations:
         return root + ca.if_else(missed, np.nan, 0)
 
     def _require_index_one(self, sparsity: ca.Sparsity) -> None:
+        from scipy.sparse import csr_matrix  # Slow to import, and most models have no implicit algebraic.
+        from scipy.sparse.csgraph import maximum_bipartite_matching
+
         rows, columns = sparsity.get_triplet()
         pattern = csr_matrix((np.ones(len(rows)), (rows, columns)), shape=sparsity.shape)
         for name, row in zip(self._spec.implicit, maximum_bipartite_matching(pattern, perm_type="row")):

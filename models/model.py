@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -12,7 +12,9 @@ import numpy as np
 from .equations import Equations, Law, column
 from .errors import InputError
 from .model_file import ModelFile, limits_of
-from .onnx_import import OnnxFunction
+
+if TYPE_CHECKING:
+    from .onnx_import import OnnxFunction
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,9 @@ class Closure:
     description: str = ""
 
     @cached_property
-    def function(self) -> OnnxFunction:
+    def function(self) -> "OnnxFunction":
+        from .onnx_import import OnnxFunction  # Slow to import, and many models have no closure.
+
         function = OnnxFunction(self.onnx, f"closure {self.name}")
         if function.input_count != len(self.inputs):
             raise InputError(

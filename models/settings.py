@@ -111,6 +111,8 @@ def _syntax_hint(text: str, message: str) -> str:
     if not found:
         return " Check for an unclosed quote or bracket."
     line = text.split("\n")[int(found[1]) - 1].strip()
+    if re.search("password|secret|token|@", line, re.IGNORECASE):
+        return " That line is not shown, since it may hold a secret."
     if re.search("[“”‘’]", line):
         remedy = 'Use straight quotes (")'
     elif re.search("[\u00a0\u200b\u2212]", line):

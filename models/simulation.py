@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import least_squares
 
 from .equations import entries
 from .errors import InputError
@@ -62,6 +61,8 @@ class Predictor:
         return self._simulation.run(start[:size], experiment.seconds, held), held
 
     def _fit_start(self, head: Experiment) -> np.ndarray:
+        from scipy.optimize import least_squares  # Slow to import, and the running service never needs it.
+
         model, spec = self._model, self._model.spec
         centre, covariance = model.joint_prior()
         size, seen = len(spec.states), np.isfinite(head.outputs)

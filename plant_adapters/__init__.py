@@ -1,7 +1,6 @@
 """The plant's data in and out: OPC UA, log files and the historian."""
 
-from .experiments import read_experiments
-from .logs.options import LogOptions
-from .logs.reader import read_log
+import lazy_loader
 
-__all__ = ["LogOptions", "read_experiments", "read_log"]
+# The export list is in __init__.pyi. Loading on first use keeps commands quick to start.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

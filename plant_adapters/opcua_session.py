@@ -21,13 +21,12 @@ from .tags import LinkError
 # The library logs a traceback for each failed call, and requests in full when debugging. We report both ourselves.
 logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
 
+_UNTRUSTED = "the server does not accept our certificate. Add it to the server's trusted certificates"
 _CAUSES = {
     "the user name or password is wrong, or the user's certificate is not trusted, or a login is needed": (
         "BadUserAccessDenied BadIdentityTokenRejected BadIdentityTokenInvalid BadUserSignatureInvalid"
     ),
-    "the server does not accept our certificate. Add it to the server's trusted certificates": (
-        "BadCertificateUntrusted BadSecurityChecksFailed BadCertificateInvalid BadCertificateUseNotAllowed"
-    ),
+    _UNTRUSTED: ("BadCertificateUntrusted BadSecurityChecksFailed BadCertificateInvalid BadCertificateUseNotAllowed"),
     "the server finds our certificate out of date. Check both clocks": "BadCertificateTimeInvalid",
     "the server has no session left. Close another client": "BadTooManySessions",
 }
@@ -91,16 +90,19 @@ async def open_session(credentials: Credentials) -> Client:
     settings = credentials.settings
     if expired := credentials.expired():
         raise LinkError(" ".join(expired))
-    client = await credentials.client()
+    client, offered = await credentials.client(), False
     try:
         async with asyncio.timeout(settings.connect_timeout):
             await _require_endpoint(credentials)
+            offered = True
             await client.connect()
     except BaseException as error:
         await close_session(client, 0.2)
         if isinstance(error, LinkError) or not isinstance(error, Exception):
             raise
-        raise LinkError(f"{settings.url}: {explain(error)}.") from None
+        # A server may just hang up on a certificate that it does not trust.
+        hung_up = offered and credentials.own and not isinstance(error, ua.UaStatusCodeError | TimeoutError)
+        raise LinkError(f"{settings.url}: {_UNTRUSTED if hung_up else explain(error)}.") from None
     return client
 
 

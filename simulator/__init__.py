@@ -1,8 +1,6 @@
 """Example plants, and a simulated PLC with its OPC UA server and faults."""
 
-from .example_files import example_names, write_example
-from .rig import Rig
-from .scenario import Scenario
-from .server import PlcServer
+import lazy_loader
 
-__all__ = ["PlcServer", "Rig", "Scenario", "example_names", "write_example"]
+# The export list is in __init__.pyi. Loading on first use keeps commands quick to start.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..models import Series, load_model
+from .expectations import Outcome, Watch
 from .plant import Plant
 from .plc import HEARTBEAT, REQUEST, STATUS, Plc
 from .scenario import SENSOR_FAULTS, Event, Scenario
@@ -35,6 +36,7 @@ class Rig:
         self.seconds, self._last_scan = 0.0, 0.0
         self.recorders: list[Callable[[dict[str, float]], None]] = []
         self.fault_handlers: list[Callable[[Event, bool], None]] = []
+        self.write_watchers: list[Callable[[str, float], None]] = []
         self.faults: list[Event] = []
         self._frozen: dict[str, float] = {}
         self._agenda: list[tuple[float, bool, Event]] = []
@@ -42,9 +44,14 @@ class Rig:
         scenario.check_against(spec, list(values))
         for event in scenario.events:
             self.schedule(event)
+        self._watches = [Watch(expectation, spec.seconds) for expectation in scenario.expect]
+        self.recorders += self._watches
         self._awaited_request = scenario.request
         self._steps = _StepTest(self) if step_test else None
         self._writes, self._row = 0, self._begin_row()
+
+    def outcomes(self) -> list[Outcome]:
+        return [watch.outcome(self.scenario.sample_time) for watch in self._watches]
 
     def schedule(self, event: Event) -> None:
         ends = [(event.until, False, event)] if event.until else []
@@ -65,6 +72,8 @@ class Rig:
         """False if the PLC refuses it."""
         loop, _, key = name.rpartition(".")
         if key == "remote_setpoint":
+            for watcher in self.write_watchers:
+                watcher(loop, value)
             if self._active("refuse-writes", loop):
                 return False
             self._writes += 1

@@ -1,6 +1,8 @@
 """What several test files share."""
 
+import asyncio
 import contextlib
+import inspect
 import os
 import shutil
 import socket
@@ -17,6 +19,7 @@ from hybridloop.controller import ServiceFile
 from hybridloop.models import ModelFile
 from hybridloop.models.bundle import as_model
 from hybridloop.simulator import Scenario
+from hybridloop.workflows.acceptance import TestStand
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -137,3 +140,35 @@ def wait_until(condition, timeout=90):
         assert time.monotonic() < until, "the condition never came true"
         time.sleep(0.02)
     return outcome
+
+
+class Run:
+    """A scenario played against the real service over OPC UA, with a mock PLC that refuses timestamps."""
+
+    def __init__(self, folder, events="", duration=40, extra="", header="request = 2", each=None):
+        scenario = scenario_in(folder, f"refuse_timestamps = true\nevents = [{events}]\n{header}")
+        self.stand = stand = TestStand(service_in(folder, extra), scenario, folder / "state")
+        self.cycles, self.rows = [], []
+        stand.observers.append(self.cycles.append)
+        stand.rig.recorders.append(self.rows.append)
+
+        async def between():
+            outcome = each(stand) if each else None
+            if inspect.isawaitable(outcome):
+                await outcome
+
+        stand.between.append(between)
+        asyncio.run(stand.run(duration))
+        assert stand.audit.outcome().passed, stand.audit.first
+
+    def __getitem__(self, name):
+        return np.array([row[name] for row in self.rows])
+
+    @property
+    def statuses(self):
+        """As the PLC saw them, a digit a cycle."""
+        return "".join(str(int(status)) for status in self["status"])
+
+    @property
+    def events(self):
+        return "\n".join(entry.text for entry in self.stand.service.journal.recent)

@@ -1,7 +1,6 @@
 """What joins the parts: the demo, the live service, trials and acceptance tests."""
 
-from .demo import run_demo
-from .live import run_service
-from .trial import run_trial
+import lazy_loader
 
-__all__ = ["run_demo", "run_service", "run_trial"]
+# The export list is in __init__.pyi. Loading on first use keeps commands quick to start.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

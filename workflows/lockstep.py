@@ -13,7 +13,8 @@ from ..plant_adapters.tags import LinkError
 from ..simulator import PlcServer, Rig
 from ..simulator.scenario import LINK_FAULTS
 
-_PATIENT, _HASTY = 20.0, 0.06
+# Wall seconds that a cycle may take. A deadline that is certain to be missed need not be waited for at length.
+_PATIENT, _SOLVER_HANGS, _SERVER_FROZEN = 20.0, 1.4, 0.06
 
 
 class Lockstep:
@@ -23,7 +24,7 @@ class Lockstep:
         self._rig, self._server, self._between = rig, server, between
         self._origin = time.time() - rig.seconds
         self.service: Service | None = None
-        self._started = self._link_was_cut = False
+        self._started = self._link_was_cut = self.solver_hangs = False
         self.period = _PATIENT
 
     async def next(self) -> int | None:
@@ -38,8 +39,8 @@ class Lockstep:
         cut = bool(active.intersection(LINK_FAULTS))
         if self._link_was_cut and not cut:
             await self._reconnected()
-        # A deadline that is certain to be missed need not be waited for at length.
-        self._link_was_cut, self.period = cut, _HASTY if active & {"server-frozen", "solver-hang"} else _PATIENT
+        self._link_was_cut = cut
+        self.period = _SERVER_FROZEN if "server-frozen" in active else _SOLVER_HANGS if self.solver_hangs else _PATIENT
         return 1
 
     async def _reconnected(self) -> None:

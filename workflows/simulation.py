@@ -20,15 +20,15 @@ def run_simulation(
     step_test: bool,
     log: Path | None,
     say: Callable[[str], None],
-) -> float:
-    """With no address nothing is served, and the run takes no longer than it must. Returns the simulated seconds."""
+) -> Rig:
+    """With no address nothing is served, and the run takes no longer than it must."""
     rig = Rig(scenario, step_test)
     if log:
         refuse_overwriting(log, [scenario.resolve(scenario.plant), *[scenario.path] * bool(scenario.text)])
     if address is None:
         assert log
         rig.record(scenario.duration or _OFFLINE_ROWS * scenario.sample_time).write_csv(log)
-        return rig.seconds
+        return rig
 
     async def serve() -> None:
         async with PlcServer(rig, *address) as server:
@@ -37,7 +37,7 @@ def run_simulation(
                 await server.run(speed, scenario.duration)
 
     run_until_signalled(serve())
-    return rig.seconds
+    return rig
 
 
 @contextlib.contextmanager

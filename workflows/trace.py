@@ -8,6 +8,7 @@ import numpy as np
 
 from ..controller import ServiceFile
 from ..controller.cycle import Controller, Cycle
+from ..controller.supervisor import Mode
 from ..models import Series
 from ..models.files import write_atomically
 from ..models.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
@@ -22,8 +23,14 @@ class Trace:
         self.rows: list[dict[str, float]] = []
         self.marks: list[tuple[float, str]] = []
 
-    def add(self, seconds: float, cycle: Cycle, truth: dict[str, float] | None = None) -> None:
-        controller, row = self._controller, {"time": seconds, "mode": float(cycle.mode)}
+    def add(
+        self, seconds: float, cycle: Cycle, truth: dict[str, float] | None = None, controller: Controller | None = None
+    ) -> None:
+        """`controller` replaces the first one, after a restart."""
+        controller, row = controller or self._controller, {"time": seconds, "mode": float(cycle.mode)}
+        before = self.rows[-1]["mode"] if self.rows else cycle.mode
+        if cycle.mode != before and Mode.CONTROL in (before, cycle.mode) and len(self.rows) > 3:
+            self.marks.append((seconds, f"Mode {cycle.mode.name.lower()}. {cycle.reason}"))
         if estimate := cycle.result and cycle.result.estimate:
             row |= zip(cycle.names, estimate.values.tolist())
         row |= {

@@ -34,13 +34,10 @@ class ClosedLoop:
             values = link.read_now()
         except LinkError:
             values = None
-        mode = controller.mode
         cycle = self.compute(values)
         if values is not None:
             refused = link.write_now(cycle.writes)
             controller.finish(refused | link.write_now(controller.confirm(cycle, refused)))
-        if cycle.mode != mode and 2 in (mode, cycle.mode):
-            self.trace.marks.append((rig.seconds, f"Mode {cycle.mode.name.lower()}. {cycle.reason}"))
         self.trace.add(rig.seconds, cycle, rig.plant.truth())
         rig.advance(controller.service.sample_time)
         return cycle

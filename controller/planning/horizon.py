@@ -1,7 +1,6 @@
 """The intervals of the horizon, and how dead time maps planned inputs onto them."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 
 def intervals(sample_time: float, horizon: float, most: int) -> np.ndarray:
@@ -9,6 +8,8 @@ def intervals(sample_time: float, horizon: float, most: int) -> np.ndarray:
     cycles = int(horizon / sample_time + 1e-9)
     counts = np.ones(min(cycles, most))
     if cycles > most > 1:
+        from scipy.optimize import brentq  # Slow to import, and short horizons never need it.
+
         powers = np.maximum(np.arange(most) - most // 4, 0)
         growth = brentq(lambda ratio: np.sum(ratio**powers) - cycles, 1, cycles ** (1 / powers[-1]) + 1e-9)
         counts = np.sort(np.diff(np.round(np.cumsum(growth**powers)), prepend=0))

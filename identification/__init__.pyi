@@ -1,0 +1,18 @@
+from .importing import import_closure
+from .pipeline import Identification, Options, identify
+from .profiles import Profiles, estimate_profiles
+from .selection import select_inputs
+from .training import train_closures
+from .tuning import tune_closures
+
+__all__ = [
+    "Identification",
+    "Options",
+    "Profiles",
+    "estimate_profiles",
+    "identify",
+    "import_closure",
+    "select_inputs",
+    "train_closures",
+    "tune_closures",
+]
