@@ -6,7 +6,7 @@ import platform
 import sys
 import time
 
-MODULES = ("identification", "identification_speed", "logs", "soak", "control_speed")
+MODULES = ("identification", "identification_speed", "logs", "soak", "control")
 
 
 def main(wanted: list[str]) -> None:

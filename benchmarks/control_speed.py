@@ -42,7 +42,8 @@ def _do_mpc_in_place(loop: ClosedLoop) -> list[float]:
     weights, share = planner.weights, 8 / planner.weights.response_time
     model = do_mpc.model.Model("continuous")
     levels, pumps = model.set_variable("_x", "h", (4, 1)), model.set_variable("_u", "F", (2, 1))
-    offsets, aims = model.set_variable("_p", "d", (len(disturbed), 1)), model.set_variable("_p", "aims", (2, 1))
+    offsets = model.set_variable("_p", "d", (len(disturbed), 1))
+    model.set_variable("_p", "aims", (2, 1))
     model.set_rhs("h", loop.model.equations(levels, 1e-4 * pumps, dict(zip(disturbed, entries(offsets)))).rates)
     model.setup()
     mpc = do_mpc.controller.MPC(model)

@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from .log_flags import reads_logs
+from .modelling import Csv, Log, protect_inputs
 from .output import Json, result, say, table, working
 
 if TYPE_CHECKING:
+    from ..plant_adapters import LogOptions
     from ..simulator.expectations import Outcome
 
 ServicePath = Annotated[Path, Argument(metavar="SERVICE", help="The service file.")]
@@ -90,12 +93,11 @@ def accept(
 ) -> None:
     """Test the service against a scenario of faults, over OPC UA on loopback. The real plant is never contacted."""
     from ..controller import ServiceFile
-    from ..models.files import refuse_overwriting
     from ..simulator import Scenario
     from ..workflows import run_acceptance
 
     for output in filter(None, (junit, plot)):
-        refuse_overwriting(output, [service, scenario])
+        protect_inputs(output, [service, scenario])
     with working():
         outcomes = run_acceptance(ServiceFile.load(service), Scenario.open(scenario), plot)
     _report(
@@ -105,6 +107,62 @@ def accept(
         as_json,
         {},
         f"{sum(o.passed for o in outcomes)} of {len(outcomes)} expectations are met.",
+    )
+
+
+def trial(
+    service: ServicePath,
+    scenario: Annotated[
+        Path | None, Argument(metavar="[SCENARIO]", help="With none, the service's own model is the plant.")
+    ] = None,
+    duration: Seconds = None,
+    plot: Plot = Path("trial.html"),
+    out: Annotated[Path | None, Option(help="Write every cycle as CSV.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Try a tuning in closed loop, in seconds and with no sockets."""
+    from ..controller import ServiceFile
+    from ..simulator import Scenario
+    from ..workflows import run_trial
+
+    for output in filter(None, (out, plot)):
+        protect_inputs(output, [service, *filter(None, [scenario])])
+    with working():
+        trace = run_trial(ServiceFile.load(service), Scenario.open(scenario) if scenario else None, duration)
+    figures = trace.figures()
+    rows = [
+        (f"{kind.replace('_', ' ')} of {name}", value)
+        for kind, values in figures.items()
+        for name, value in values.items()
+    ]
+    rows.append(("share of the time in control", float((trace.series()["mode"] == 2).mean())))
+    if plot:
+        trace.write_plot(plot, f"Trial of {service.name}", ["Simulated plant."], [("figure", "value"), *rows])
+    if out:
+        trace.series().write_csv(out)
+    lines = [*(f"At {seconds:g} s: {text}" for seconds, text in trace.marks[:10]), *table(rows), f"Plot: {plot}"]
+    result(as_json, {**figures, "in_control": rows[-1][1], "plot": plot, "out": out}, lines)
+
+
+@reads_logs("max_gap", "merge")
+def replay(
+    reading: "LogOptions", service: ServicePath, log: Log, out: Csv, plot: Plot = None, as_json: Json = False
+) -> None:
+    """Run a service file over a recorded log, and show the moves that it would have made."""
+    from ..controller import ServiceFile
+    from ..workflows import run_replay
+
+    for output in filter(None, (out, plot)):
+        protect_inputs(output, [service, log])
+    with working():
+        trace = run_replay(ServiceFile.load(service), log, reading, say)
+    trace.series().write_csv(out)
+    if plot:
+        trace.write_plot(plot, f"Replay of {log.name}", ["Each move starts from the input that was really applied."])
+    result(
+        as_json,
+        {"cycles": len(trace.rows), "out": out, "plot": plot},
+        [f"Wrote {len(trace.rows)} cycles to {out}; NAME.move is the move."],
     )
 
 
@@ -120,4 +178,4 @@ def _report(
     raise typer.Exit(0 if all(outcome.passed for outcome in outcomes) else 1)
 
 
-COMMANDS = (demo, init, simulate, accept)
+COMMANDS = (demo, init, simulate, trial, replay, accept)

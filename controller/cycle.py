@@ -116,8 +116,9 @@ class Controller:
             for name in self.spec.inputs
         ]
         if math.isfinite(sum(inputs)) and (values is not None or self._number > self._unread.count):
+            # A measured input changed at some time since the last read; a setpoint, just after it.
             before = [
-                held[name] if held.get(name, math.nan) == held.get(name) else value
+                (held[name] + value) / 2 if math.isfinite(held.get(name, math.nan)) else value
                 for name, value in zip(self.spec.inputs, inputs)
             ]
             outputs = np.array([samples.get(name, math.nan) for name in self.spec.outputs])

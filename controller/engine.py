@@ -86,9 +86,10 @@ class Engine:
 
     def step(self, request: Request) -> Result:
         history, sensor = self._history, self.sensor
-        felt = sum(history.push(request.held) for _ in range(request.cycles)) / request.cycles
-        assert isinstance(felt, np.ndarray)
-        acting = np.where(history.delayed, felt, request.inputs)
+        felt, acting = request.held, request.inputs
+        if history.any_delayed:
+            felt = np.mean([history.push(request.held) for _ in range(request.cycles)], axis=0)
+            acting = np.where(history.delayed, felt, request.inputs)
         objections = []
         try:
             estimate = sensor.step(request.cycles * self._service.sample_time, felt, acting, request.outputs)

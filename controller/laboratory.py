@@ -29,7 +29,7 @@ class Laboratory:
             raise InputError(
                 f"The result for {name} is {age:.0f} s old, and must be between 0 and {settings.max_age:g} s old."
             )
-        self.waiting = [*self.waiting[-99:], LabResult(name, value, max(age, 0))]
+        self.waiting = [*self.waiting[-99:], LabResult(name, value, age)]
 
     def observe(self, values: Mapping[str, float] | None, now: float, seconds: float) -> list[str]:
         """A result is new when its sampling time changes or, with no time node, its value. Returns the refusals."""

@@ -18,7 +18,7 @@ class Loop:
         self._keys = {key: f"manipulated.{name}.{key}" for key, _ in settings}
         self.key = self._keys["node"]
         self.max_move = settings.max_move or high - low
-        self.readback = self.applied = self.written = math.nan
+        self.readback = self.written = math.nan
         self.readable = self.remote = self.may_fall = self.may_rise = False
         self.live_low, self.live_high = low, high
         self.unreadable, self.disobedient = Streak(_BAD_READBACKS), Streak(settings.grace_cycles)
@@ -44,9 +44,8 @@ class Loop:
             self.problem = "its read-back is bad"
             if self.written == self.written and was_remote:
                 self.readback = self.written
-            self.applied = self.readback
             return
-        self.readback = self.applied = readback
+        self.readback = readback
         gap = self.written - readback if self.remote and was_remote else 0.0
         tolerance = self.settings.tolerance or max(min(0.01 * span, 0.25 * self.max_move), 1.5 * encoding.resolution)
         lagging = abs(gap) > tolerance

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..models import Experiment, HybridloopError, Model, ModelFile
-from ..models.model import Closure, ModelError
+from ..models.model import Closure
 from .dynamics import Dynamics
+from .error_levels import error_levels
 from .grid import Grid
-from .smoother import Smoother, state_magnitudes
+from .smoother import state_magnitudes
 from .tuning import WITHOUT_CLOSURES, Tuned
 
 
@@ -40,7 +41,6 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
             by_experiment[name] = dict(zip(grid.names, values[:, index].tolist()))
             parameter_sd[index] = values[:, index].std(ddof=1) if len(values) > 1 else 0.1 * abs(values[0, index])
     varies = np.array([table.per_experiment for table in spec.parameters.values()], bool)
-    errors, noise = _error_levels(spec, tuned)
     scores = {
         "chosen": tuned.chosen,
         "training_rmse": rmse(spec, grid, fit.predicted),
@@ -56,9 +56,9 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
             for (name, table), value in zip(spec.parameters.items(), values.mean(axis=0).tolist())
         },
         closures,
-        noise,
+        _noise_levels(spec, grid, rmse(spec, grid, tuned.held_out[tuned.chosen])),
         dict(zip(spec.parameters, parameter_sd.tolist())),
-        errors,
+        error_levels(spec, tuned),
         *_start_prior(dynamics, grid, fit.states, values[:, varies], parameter_sd[varies]),
         scores | extra_scores,
         [experiment.provenance() for experiment in experiments],
@@ -97,25 +97,10 @@ def _start_prior(
     return mean.tolist(), covariance.tolist()
 
 
-def _error_levels(spec: ModelFile, tuned: Tuned) -> tuple[dict[str, ModelError], dict[str, float]]:
-    """Step 1 once more, now for what the finished closures (or, with none, the balances) still get wrong."""
-    grid, fit, sensors = tuned.grid, tuned.fit, tuned.grid.sensors
-    assert fit.predicted is not None
-    training, held_out = rmse(spec, grid, fit.predicted), rmse(spec, grid, tuned.held_out[tuned.chosen])
-    if not spec.states:
-        return {}, {name: spec.outputs[name].noise or max(error, 1e-300) for name, error in held_out.items()}
-    names = list(spec.closures or spec.states)
-    smoother = Smoother(Dynamics(spec, fit.forms, names, fit.scheme), grid, fit.static, states=fit.states)
-    smoother.solve_fading()
-    sd, seconds, noise_factor = (
-        smoother.spread * np.sqrt(smoother.fading_time / 2),
-        smoother.fading_time,
-        smoother.noise_factor,
-    )
-    # Errors on new data exceed those on the training data as the free runs' do.
-    optimism = float(np.clip(np.median([held_out[name] / (training[name] or 1) for name in training]), 1, 4))
-    errors = {name: ModelError(optimism * float(level), seconds) for name, level in zip(names, sd)}
-    noise = np.where(sensors.declared, sensors.noise, sensors.noise * noise_factor)
-    return errors, {
-        name: float(level) for name, level in zip(spec.outputs, noise) if name in training or spec.outputs[name].noise
+def _noise_levels(spec: ModelFile, grid: Grid, held_out: dict[str, float]) -> dict[str, float]:
+    """A static model's rows are in no order, so its noise shows only in its errors."""
+    levels = grid.sensors.noise.tolist() if spec.states else [held_out.get(name, 0) for name in spec.outputs]
+    found = {name: table.noise or level for (name, table), level in zip(spec.outputs.items(), levels)}
+    return {
+        name: level for name, level in found.items() if level > 0 and (name in held_out or spec.outputs[name].noise)
     }

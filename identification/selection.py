@@ -74,7 +74,9 @@ def _candidates(spec: ModelFile, states: np.ndarray) -> list[str]:
 
     States are alike if they share a unit, and rise and fall together at similar values.
     """
-    tainted = set(spec.closures) | (set(spec.implicit) if _closure_in_residuals(spec) else set())
+    tainted = set(spec.closures) | (
+        set(spec.implicit) if spec.sources_of(*spec.implicit) & spec.closures.keys() else set()
+    )
     definitions = spec.definitions
     for name in spec.evaluation_order({}):
         if name in definitions and parse(definitions[name]).names & tainted:
@@ -89,15 +91,6 @@ def _candidates(spec: ModelFile, states: np.ndarray) -> list[str]:
     ]
     algebraics = [name for name in spec.algebraics if name not in tainted]
     return [*spec.states, *spec.inputs, *algebraics, *(f"{a} - {b}" for a, b in like)]
-
-
-def _closure_in_residuals(spec: ModelFile) -> bool:
-    used = {name for implicit in spec.implicit for name in parse(spec.algebraics[implicit].residual).names}
-    definitions = spec.definitions
-    for name in reversed(spec.evaluation_order({})):
-        if name in used and name in definitions:
-            used |= parse(definitions[name]).names
-    return bool(used & spec.closures.keys())
 
 
 class _Judge:

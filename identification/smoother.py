@@ -50,14 +50,8 @@ class Smoother:
         self._differential = regulariser.startswith("differential") and bool(spec.states)
         self._wants_l1, self._l1 = regulariser.endswith("l1"), False
         self._lead = 0.5 if shape == "linear" else 0.0
-        # With forms in place the profiles are their errors, which have no guess and no bounds.
-        free = [
-            spec.closures[name] for name in dynamics.profiles if name in spec.closures and name not in dynamics.forms
-        ]
-        self._centre = np.array([table.start for table in free] or [0.0] * len(dynamics.profiles))
-        bounds = np.array([table.bounds for table in free] or [(-np.inf, np.inf)] * len(dynamics.profiles)).reshape(
-            -1, 2
-        )
+        self._centre = np.array([table.start for table in spec.closures.values()])
+        bounds = np.array([table.bounds for table in spec.closures.values()])
         self._low, self._high = (
             np.append(unknowns.state_low, bounds[:, 0]),
             np.append(unknowns.state_high, bounds[:, 1]),
@@ -74,7 +68,7 @@ class Smoother:
         )  # how many of each profile's features the data determine
         self._looseness = 1.0
         self._evaluated: tuple = (None, [])
-        self.fading_time = np.inf  # if finite, the profiles fall back toward their guesses, as a model's errors do
+        self.fading_time = np.inf  # if finite, the profiles fall back toward their guesses, as corrections do
         self._rescale()
         self.size = self._profile_sizes()
         self.spread = self.size / np.sqrt(grid.duration / 5) if self._differential else self.size.copy()
@@ -105,7 +99,7 @@ class Smoother:
         self.refine(chosen, estimate_noise)
 
     def solve_fading(self) -> None:
-        """For profiles that are errors or corrections: they fade, over a time that the evidence chooses too."""
+        """For profiles that are corrections: they fade, over a time that the evidence chooses too."""
         grid, chosen, best = self.grid, np.ones(len(self.spread), bool), (-np.inf, vars(self))
         step = float(np.median(grid.steps[grid.steps > 0]))
         for index, lasting in enumerate(np.geomspace(3 * step, max(grid.duration, 9 * step), 4)):

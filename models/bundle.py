@@ -43,6 +43,7 @@ class _ClosureRecord(_Record):
 class _ErrorRecord(_Record):
     sd: NonNegative
     seconds: Positive
+    stray: NonNegative
 
 
 class _Manifest(_Record):
@@ -195,7 +196,7 @@ def _load_bundle(folder: Path) -> Model:
         name: Closure(name, tuple(r.inputs), files[r.file], tuple(r.low), tuple(r.high), r.family, r.description)
         for name, r in manifest.closures.items()
     }
-    errors = {name: ModelError(record.sd, record.seconds) for name, record in manifest.errors.items()}
+    errors = {name: ModelError(record.sd, record.seconds, record.stray) for name, record in manifest.errors.items()}
     rest = manifest.model_dump(exclude={"closures", "errors", "checksums"})
     return Model(spec, closures=closures, errors=errors, **rest)
 

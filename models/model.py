@@ -53,6 +53,7 @@ class ModelError:
 
     sd: float
     seconds: float
+    stray: float = 0.0  # of a state: how far all the errors together take it in a free run
 
 
 @dataclass(frozen=True)

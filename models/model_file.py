@@ -158,6 +158,16 @@ class ModelFile(SettingsFile):
                 return self.unit_of(table.equals.strip()) if inherits else table.unit
         return ""
 
+    def sources_of(self, *names: str) -> set[str]:
+        """These names and all that their definitions use, down to states, inputs and closures."""
+        texts = self.definitions | {name: str(self.algebraics[name].residual) for name in self.implicit}
+        found, pending = set(names), list(names)
+        while pending:
+            new = parse(texts[name]).names - found if (name := pending.pop()) in texts else set()
+            found |= new
+            pending += new
+        return found
+
     def evaluation_order(self, closure_inputs: Mapping[str, Sequence[str]]) -> list[str]:
         """Explicit algebraics, outputs and closures, each after all that it uses."""
         uses = {name: parse(text).names for name, text in self.definitions.items()}

@@ -3,7 +3,8 @@ import pytest
 from hybridloop.controller import EstimatorSettings, estimate
 from hybridloop.controller.estimation.disturbances import choose_integrating
 from hybridloop.controller.estimation.soft_sensor import SoftSensor
-from hybridloop.models import Experiment, InputError, load_model, predict
+from hybridloop.identification import Options, identify
+from hybridloop.models import Experiment, InputError, ModelFile, load_model, predict
 from scipy.signal import cont2discrete
 
 from .support import EXAMPLES, LAG, model_of
@@ -121,3 +122,38 @@ def test_default_disturbances_are_detectable_and_a_bad_choice_is_named():
     # The level integrates, so a bias on its sensor looks just like another level.
     with pytest.raises(InputError, match="LI is not detectable"):
         choose_integrating(reactor, ["LI", "AI", "TI"], EstimatorSettings(disturbances=["AI", "TI", "LI"]))
+
+
+def test_the_standard_deviation_of_a_hidden_level_is_honest():
+    """On simulated data that the bundle has not seen, with no tuning."""
+    plant = """
+    [inputs]
+    u = {}
+    [states]
+    a = { rate = "(u - q) / 10", initial = 1, min = 0 }
+    b = { rate = "(q - b) / 15", initial = 1 }
+    [outputs]
+    ya = { equals = "a" }
+    yb = { equals = "b" }
+    """
+
+    def run_of(seed):
+        """An inflow that nobody logs keeps the model from being perfect."""
+        random, time = np.random.default_rng(seed), np.arange(600.0)
+        u, truth = (
+            np.repeat(random.uniform(0.4, 1.6, 20), 30),
+            model_of(plant + '[algebraics]\nq = { equals = "a^0.6" }'),
+        )
+        clean = predict(truth, Experiment.of(truth.spec, time, {"u": u + np.repeat(random.normal(0, 0.03, 30), 20)}), 0)
+        noisy = {name: clean[name] + 0.01 * random.standard_normal(600) for name in ("ya", "yb")}
+        return Experiment.of(truth.spec, time, {"u": u} | noisy), clean
+
+    model = identify(
+        ModelFile.parse(plant + '[closures]\nq = { inputs = ["a"] }'), [run_of(0)[0]], Options(jobs=1)
+    ).model
+    run, clean = run_of(1)
+    run.outputs[:, 0] = np.nan
+    found = estimate(model, run)
+    scores = ((found["a"] - clean["a"]) / found["a_sd"])[30:]
+    assert np.mean(np.abs(scores) < 2) > 0.9
+    assert scores.std() > 0.35

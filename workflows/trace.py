@@ -13,6 +13,8 @@ from ..models import Series
 from ..models.files import write_atomically
 from ..models.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
 
+MAX_CYCLES = 1_000_000
+
 
 class Trace:
     """A row a cycle: NAME is an estimate or a read-back, with NAME.measured, .setpoint, .move and true.NAME."""

@@ -1,14 +1,12 @@
 """A closed-loop simulation with no sockets: the service's own controller against a simulated rig."""
 
-from pathlib import Path
-
 from ..controller import ServiceFile
 from ..controller.cycle import Controller, Cycle
 from ..controller.engine import Engine
-from ..models import Model, load_model
+from ..models import InputError, Model, load_model
 from ..plant_adapters.tags import LinkError
 from ..simulator import Scenario
-from .trace import Trace
+from .trace import MAX_CYCLES, Trace
 from .wiring import DirectLink, Operator, rig_for
 
 
@@ -50,7 +48,10 @@ class ClosedLoop:
 
 def run_trial(service: ServiceFile, scenario: Scenario | None = None, duration: float | None = None) -> Trace:
     """With no scenario, the service's own model is the plant. The operator asks for control unless told otherwise."""
-    scenario = scenario or Scenario(plant=str(Path(service.resolve(service.model)).absolute()))
+    scenario = scenario or Scenario(plant=str(service.resolve(service.model).absolute()))
     if "request" not in scenario.model_fields_set and all(event.request is None for event in scenario.events):
         scenario = scenario.model_copy(update={"request": 2})
-    return ClosedLoop(service, scenario).run(duration or scenario.length(service.horizon or 30 * service.sample_time))
+    duration = duration or scenario.length(service.horizon or 30 * service.sample_time)
+    if duration / service.sample_time > MAX_CYCLES:
+        raise InputError(f"{duration:g} s is over {MAX_CYCLES:,} cycles. Give a shorter --duration.")
+    return ClosedLoop(service, scenario).run(duration)

@@ -55,7 +55,6 @@ class Problem:
             "bounded": self.bounded,
             "bounded_controls": self.u.numel() * self.bounded_controls,
             "fixed_start": int(self.fixed_start),
-            "condensed": self.intervals,
         }
 
     def source(self) -> str:

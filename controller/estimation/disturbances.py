@@ -9,11 +9,15 @@ from scipy.linalg import expm, null_space
 from ...models import InputError, Model
 from ...models.equations import column, entries
 from ...models.errors import suggest
+from ...models.expressions import parse
 from ...models.functions import Evaluator
 from ...models.integration import Integrator
 from ...models.model import state_scales
 from ...models.model_file import limits_of
 from ..service_file import EstimatorSettings
+
+# Held-out errors are those of the best of several candidates, and new runs were found to stray this much more.
+_OPTIMISM = 1.5
 
 
 def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -39,7 +43,14 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
     """
     spec = model.spec
     tracked, given = settings.parameters, settings.disturbances
-    possible = [*spec.closures, *spec.states, *measured]
+    # The nearer a disturbance acts to a sensor, the sooner it is seen.
+    sensed = spec.sources_of(*measured)
+    # A closure that feeds a hidden state comes late, or that state would be made to answer for every other error.
+    feeding = spec.sources_of(
+        *(used for name, state in spec.states.items() if name not in sensed for used in parse(state.rate).names)
+    )
+    near = [*(name for name in spec.closures if name not in feeding), *(name for name in spec.states if name in sensed)]
+    possible = list(dict.fromkeys([*near, *spec.closures, *spec.states, *measured]))
     for key, names, known in (
         ("parameters", tracked, [*spec.parameters, *spec.constants]),
         ("disturbances", given or [], possible),
@@ -100,7 +111,15 @@ class DisturbedModel:
     ) -> None:
         self.model, spec = model, model.spec
         self.integrating = choose_integrating(model, measured, settings)
-        self.names = list(dict.fromkeys([*self.integrating, *spec.varying, *model.errors]))
+        self.names = list(
+            dict.fromkeys([*self.integrating, *spec.varying, *(n for n, e in model.errors.items() if e.sd)])
+        )
+        # A filter takes its own model at its word, so it would claim to know a hidden state better than validation did.
+        sensed = spec.sources_of(*measured)
+        strays = [
+            model.errors[name].stray if name in model.errors and name not in sensed else 0.0 for name in spec.states
+        ]
+        self.doubt = np.diag(np.append(strays, np.zeros(len(self.names))) ** 2) * _OPTIMISM**2
         for name in settings.drift.keys() - set(self.names):
             raise InputError(f"estimator.drift: {name!r} is not one of the disturbances. {suggest(name, self.names)}")
         fades = [name in model.errors and name not in self.integrating for name in self.names]
@@ -148,8 +167,9 @@ class DisturbedModel:
         return matrix
 
     def effects(self, vector: np.ndarray, inputs: np.ndarray, seconds: float) -> np.ndarray:
-        """How far a unit step in each disturbance moves each output within `seconds`."""
+        """How far a unit step in each disturbance moves each output, and then each state, within `seconds`."""
         slopes, rates = self.outputs(vector, inputs)[1], np.nan_to_num(self.rates(vector, inputs)[1])
+        slopes = np.vstack([slopes, np.eye(self.count, self.size)])
         # An unstable mode must not make a disturbance look so strong that it is hardly allowed to move.
         growth = max(np.linalg.eigvals(rates).real.max(initial=0), 0) * np.eye(self.size)
         responses = [np.abs(slopes @ expm((rates - growth) * seconds * share)[:, self.count :]) for share in (0.3, 1)]

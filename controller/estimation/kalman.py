@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from .disturbances import DisturbedModel
 
@@ -24,13 +25,12 @@ class Sample:
     outputs: np.ndarray
     noise: np.ndarray  # standard deviations
     wander: np.ndarray  # variance that the step adds to each state and disturbance
-    inflation: float = 1.0
 
 
 class ExtendedFilter:
     def __init__(self, model: DisturbedModel) -> None:
         self.model = model
-        self._identity = np.eye(model.size)
+        self._identity, self._of_outputs = np.eye(model.size), np.eye(len(model.model.spec.outputs))
 
     def predict(self, belief: Belief, sample: Sample) -> Belief:
         if not sample.seconds:
@@ -42,16 +42,17 @@ class ExtendedFilter:
 
     def update(self, belief: Belief, sample: Sample) -> Belief:
         seen = sample.outputs == sample.outputs
-        covariance, mean = belief.covariance * sample.inflation, belief.mean
-        if not seen.any():
+        covariance, mean = belief.covariance, belief.mean
+        if not seen.any() or not mean.size:
             return belief
         # The first sample can be far from the prior, so it is relinearised until it settles.
         for _ in range(1 if sample.seconds else 10):
             outputs, slopes = self.model.outputs(mean, sample.inputs)
-            slopes = slopes[seen] / sample.noise[seen, None]
-            error = (sample.outputs - outputs)[seen] / sample.noise[seen] + slopes @ (mean - belief.mean)
+            slopes = (slopes / sample.noise[:, None])[seen]
+            error = ((sample.outputs - outputs) / sample.noise)[seen] + slopes @ (mean - belief.mean)
             shared = slopes @ covariance
-            gain = np.linalg.solve(shared @ slopes.T + np.eye(len(error)), shared).T
+            # LAPACK directly: the usual wrappers cost more than this small solve.
+            gain = dgesv(shared @ slopes.T + self._of_outputs[: len(error), : len(error)], shared)[2].T
             mean = self._within_limits(belief.mean + gain @ error)
         kept = self._identity - gain @ slopes
         return Belief(mean, kept @ covariance @ kept.T + gain @ gain.T, belief.window)
@@ -79,7 +80,6 @@ class UnscentedFilter(ExtendedFilter):
         seen = sample.outputs == sample.outputs
         if not sample.seconds or not seen.any():
             return super().update(belief, sample)
-        belief = Belief(belief.mean, belief.covariance * sample.inflation)
         noise = sample.noise[seen]
         mean, first, second, root = self._transform(
             belief, lambda point: self.model.outputs(point, sample.inputs)[0][seen] / noise

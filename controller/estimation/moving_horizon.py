@@ -52,9 +52,7 @@ class MovingHorizonFilter(ExtendedFilter):
 
     def update(self, belief: Belief, sample: Sample) -> Belief:
         filtered = super().update(belief, sample)
-        prior = Belief(belief.mean, belief.covariance * sample.inflation)
-        # An inflated covariance says that the past is no longer to be trusted, so the window starts again.
-        past = belief.window[-self._length :] if sample.inflation == 1 else ()
+        prior, past = Belief(belief.mean, belief.covariance), belief.window[-self._length :]
         window = (*past, _Entry(prior, sample, filtered.mean))
         path = self._solve(window, np.sqrt(np.diag(filtered.covariance)) + 1e-150) if past else None
         if path is None:

@@ -72,6 +72,7 @@ class SoftSensor:
         self._inputs = np.zeros(len(model.spec.inputs))
         self._last_outputs = np.zeros(len(model.spec.outputs))
         self._trusted = np.ones(len(model.spec.outputs), bool)  # whether a surprise would be believed at once
+        self._doubted: dict[int, bool] = {}  # whether the last late value was implausible
         self._adopted: Memory | None = None
         self.belief: Belief | None = None
 
@@ -110,29 +111,37 @@ class SoftSensor:
         surprising = np.abs(surprise) > self._settings.outlier_threshold
         if adopted and (np.abs(surprise) > 30).any():
             raise EstimationError("the plant has moved on since the stored estimate.")
-        # Once is an outlier; twice running is a change in the process, which the filter should follow quickly.
+        # Once is an outlier; twice running is a change in the process.
         rejected = surprising & ~self._trusted
-        if (surprising & self._trusted).any():
-            sample.inflation = 2.0
         self._trusted = np.where(surprise == surprise, surprising, self._trusted)
         sample.outputs = np.where(rejected | saturated, np.nan, outputs)
         self.belief = self._filter.update(prior, sample)
+        if seconds:
+            tuning.adapt(prior, self.belief)
+        elif tuning.imperfect:
+            self.belief = self._with_settled_parameters(self.belief)
         self._remember(before, sample)
         change = expected - self._last_outputs if seconds and not adopted else np.zeros(len(outputs))
         self._last_outputs = model.outputs(self.belief.mean, inputs)[0]
         return Estimate(*self.report(), surprise, rejected, change, sample.noise)
+
+    def _with_settled_parameters(self, belief: Belief) -> Belief:
+        """Once the first sample has set them, an experiment's own parameters must not soak up the model's errors."""
+        spec, names = self.model.model.spec, self.model.names
+        free = np.array(
+            [True] * self.model.count + [name not in spec.varying or name in self.model.integrating for name in names]
+        )
+        return belief._replace(
+            covariance=belief.covariance * np.where(np.outer(free, free), 1, 1e-6 * np.eye(len(free)))
+        )
 
     def report(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         assert self.belief is not None
         values, slopes, outside, implicit = self.model.report(self.belief.mean, self._inputs)
         if not np.isfinite(self.belief.mean.sum() + self.belief.covariance.sum() + self._last_outputs.sum()):
             raise EstimationError("the model is not finite at these measurements. Check its `initial` values.")
-        return (
-            values,
-            np.sqrt(np.abs(np.einsum("ij,ij->i", slopes @ self.belief.covariance, slopes))),
-            outside,
-            implicit,
-        )
+        variance = np.einsum("ij,ij->i", slopes @ (self.belief.covariance + self.model.doubt), slopes)
+        return values, np.sqrt(np.abs(variance)), outside, implicit
 
     def _remember(self, before: Belief, sample: Sample) -> None:
         self._clock += sample.seconds
@@ -155,10 +164,9 @@ class SoftSensor:
         surprise = abs(value - expected[output]) / np.sqrt(
             slopes[output] @ prior.covariance @ slopes[output] + noise**2
         )
-        if surprise > max_surprise and not self._trusted[output]:
-            self._trusted[output] = True
+        warned, self._doubted[output] = self._doubted.get(output, False), surprise > max_surprise
+        if surprise > max_surprise and not warned:
             return f"it is {surprise:.0f} standard deviations from the estimate; a second such result will be believed"
-        self._trusted[output] = surprise > max_surprise
         sample.outputs, sample.noise[output] = outputs, noise
         for index in range(first, len(history)):
             clock, _, sample = history[index]

@@ -12,6 +12,8 @@ from .kalman import Belief
 
 # With no controller to serve, a disturbance that the bundle knows nothing of is followed over this many samples.
 _SOFT_SENSOR_SAMPLES = 20
+# Chance alone takes the running mean of squared corrections this high about once in a thousand steps.
+_SURPRISED = 2.5
 
 
 class Tuning:
@@ -26,8 +28,19 @@ class Tuning:
         self._relative = np.array([table.relative_noise for table in outputs.values()])
         self._recent: list[deque[float]] = [deque(maxlen=200) for _ in outputs]
         self._unknown = np.flatnonzero(np.isnan(self._given)).tolist()
-        self._effects = np.zeros((len(outputs), len(model.names)))
+        self._effects = np.zeros((len(outputs) + model.count, len(model.names)))
         self._seconds, self._steps = 0.0, 0
+        self._integrating = slice(model.count, model.count + len(model.integrating))
+        # A controller passes the filter's jitter on to the valves, so there it may quicken only so far.
+        most = 30.0 if settings.response_time else 1e6
+        self._most_haste = [
+            1.0 if name in settings.drift or name in settings.parameters else most for name in model.integrating
+        ]
+        scores, known = model.model.scores.get("validation_rmse", {}), model.model.noise
+        misfit = max([(scores[name] / known[name]) ** 2 for name in scores if name in known], default=1)
+        self.imperfect = misfit > 10
+        self._haste = np.minimum(misfit if self.imperfect else 1.0, self._most_haste)
+        self._bias = [1.0] * len(model.integrating)
         self.noise = self._given.copy()
         self.drift = np.zeros(model.size)  # variance a second
 
@@ -71,10 +84,25 @@ class Tuning:
 
     def wander(self, seconds: float, cold: bool) -> np.ndarray:
         """A step's added variance. After a cold start it includes the integrating disturbances' unknown values."""
-        if not cold:
-            return self.drift * seconds
-        integrating = [False] * self._model.count + [name in self._model.integrating for name in self._model.names]
-        return self.drift * (seconds + 4 * self._response_time * np.array(integrating, bool))
+        variance = self.drift * seconds
+        variance[self._integrating] *= (
+            self._haste + 4 * self._response_time / seconds if cold and seconds else self._haste
+        )
+        return variance
+
+    def adapt(self, prior: Belief, posterior: Belief) -> None:
+        """A disturbance that keeps being corrected by more than the filter expects gets to drift faster.
+
+        What the model gets wrong then lands there, instead of in the hidden states.
+        """
+        own = self._integrating
+        expected = (prior.covariance.diagonal() - posterior.covariance.diagonal())[own]
+        corrections = (posterior.mean - prior.mean)[own] ** 2
+        for index, (correction, variance) in enumerate(zip(corrections.tolist(), expected.tolist())):
+            if variance > 0:
+                self._bias[index] = bias = 0.9 * self._bias[index] + 0.1 * min(correction / variance, 50)
+                factor = 1.3 if bias > _SURPRISED else 0.98 if bias < 1 else 1
+                self._haste[index] = min(max(self._haste[index] * factor, 1), self._most_haste[index])
 
     def noise_of(self, outputs: np.ndarray) -> np.ndarray:
         return np.hypot(self.noise, self._relative * np.where(outputs == outputs, outputs, 0))
@@ -92,9 +120,14 @@ class Tuning:
         for point, held in points:
             self._effects = np.maximum(self._effects, model.effects(point, held, response_time))
         noise = self.noise_of(model.outputs(mean, inputs)[0])
-        strength = np.sum((self._effects / noise[:, None])[self._measured] ** 2, axis=0)
+        on_outputs, on_states = np.split(self._effects, [len(noise)])
+        strength = np.sum((on_outputs / noise[:, None])[self._measured] ** 2, axis=0)
         # The drift at which a filter follows that disturbance with a time constant near the response time.
         responsive = self._seconds / response_time**2 / np.where(strength > 0, strength, np.inf)
+        # One that the sensors hardly feel in that time must not be allowed to throw the states about instead.
+        scales = state_scales(fitted.spec, mean[: model.count])
+        boldest = np.max(on_states / scales[:, None], axis=0, initial=0)
+        responsive = np.minimum(responsive, 0.03**2 / response_time / (boldest**2 + 1e-300))
         for index, name in enumerate(model.names):
             error = fitted.errors.get(name)
             drift = max(
@@ -102,4 +135,4 @@ class Tuning:
             )
             self.drift[model.count + index] = self._settings.drift.get(name, drift**0.5) ** 2
         # A trace of noise on the states keeps their covariance invertible.
-        self.drift[: model.count] = (1e-9 * state_scales(fitted.spec, mean[: model.count])) ** 2 / self._seconds
+        self.drift[: model.count] = (1e-9 * scales) ** 2 / self._seconds

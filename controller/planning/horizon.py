@@ -43,19 +43,17 @@ class InputHistory:
         self._ahead = np.array([overlaps(edges - delay, past) for delay in dead_times]).reshape(
             -1, len(edges) - 1, depth
         )
-        self.delayed = dead_times > 0
+        self.delayed, self.any_delayed = dead_times > 0, bool(dead_times.any())
         self.rows: np.ndarray | None = None
 
     def push(self, held: np.ndarray) -> np.ndarray:
         """Record what was applied during the last cycle; returns what the plant felt during it."""
-        if not self.delayed.any():
-            return held
         self.rows = np.tile(held, (len(self._last_cycle), 1)) if self.rows is None else np.vstack([self.rows[1:], held])
         return (self._last_cycle * self.rows).sum(axis=0)
 
     def adopt(self, rows: np.ndarray | None) -> None:
         """Another history, perhaps for other dead times: its oldest row stands for anything older."""
-        if rows is not None and self.delayed.any():
+        if rows is not None and self.any_delayed:
             self.rows = rows[np.arange(len(rows) - len(self._last_cycle), len(rows)).clip(0)]
 
     def under_way(self, index: int) -> tuple[np.ndarray, np.ndarray]:

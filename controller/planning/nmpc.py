@@ -8,7 +8,7 @@ import numpy as np
 
 from ...models import Model
 from ...models.equations import entries
-from ...models.functions import Evaluator
+from ...models.functions import bind, function_of
 from ..acados import Problem, Solver
 from ..discretisation import Discretised, Layout
 from ..service_file import ServiceFile
@@ -69,6 +69,9 @@ class Nmpc:
         self.problem = self._problem(plant)
         self.solver = Solver(self.problem, cache)
         self._p = self._layout.views(self.solver.p)
+        self._predicted = np.zeros((len(self.edges), len(variables.controlled)))
+        self._along_horizon = self._controlled.map(len(self.edges))
+        self._buffer, self._predict = bind(self._along_horizon, [self.solver.x, self.solver.p], [self._predicted])
         self._p["seconds"][:-1, 0] = self.lengths
         for j, taps in self._taps.items():
             self._p[f"taps{j}"][:-1] = taps
@@ -82,6 +85,7 @@ class Nmpc:
         later = np.minimum(self.edges + service.sample_time, self.edges[-1])
         self._shift = np.array([np.interp(later, self.edges, unit) for unit in np.eye(len(self.edges))]).T
         self.warm = False
+        self._loaded_limits: tuple | None = None
 
     def _problem(self, plant: Discretised) -> Problem:
         variables, moves, count, symbol = self._variables, self._moves, self._count, plant.symbol
@@ -104,7 +108,7 @@ class Nmpc:
         rest = [p["offsets"], p["implicit"]]
         after = plant.advance(states, ca.vertcat(*felt, *rest), p["seconds"])
         watched = plant.function(variables.watched)(states, ca.vertcat(*felt_before, *rest))
-        self._controlled = Evaluator([x, vector], [watched[: len(variables.controlled), 0]])
+        self._controlled = function_of([x, vector], [watched[: len(variables.controlled), 0]])
         errors = p["tracking"] * (watched[: len(variables.controlled), 0] - p["reference"])
         tracked = errors[np.flatnonzero(variables.tracks).tolist() or [0], 0]
         residuals = ca.vertcat(tracked, p["moving"] * change, p["resting"] * (planned - p["target"]))
@@ -143,7 +147,7 @@ class Nmpc:
         now = variables.shares(inputs[variables.manipulated])
         p["inputs"][:], p["offsets"][:], p["implicit"][:], p["centre"][:] = inputs, offsets, implicit, watched
         solver.start[: self._moves + self._count] = np.concatenate([now, states / weights.state_scale])
-        if history.delayed.any():
+        if history.any_delayed:
             self._load_delays(inputs, felt, history, now)
         ramp = self.edges[:, None] * variables.ramp
         ramped = goals.ramped + np.minimum(np.maximum(reference - goals.ramped, -ramp), ramp)
@@ -152,18 +156,7 @@ class Nmpc:
         pulled = target == target
         p["target"][:] = np.where(pulled, variables.shares(target), 0)
         p["resting"][:-1] = self._resting * (pulled * goals.pull**0.5)
-        movable = goals.may_fall | goals.may_rise
-        p["free"][:-1] = self._free * movable
-        # An interior-point solver needs some room between limits; a blocked move is multiplied by zero instead.
-        solver.u_low[:] = self._cycles * np.where(goals.may_fall | ~movable, -variables.max_move, 0)
-        solver.u_high[:] = self._cycles * np.where(goals.may_rise | ~movable, variables.max_move, 0)
-        # An input outside its limits is walked back as fast as it may move.
-        solver.x_low[:] = np.minimum(
-            variables.shares(goals.input_low), now + self._reach * goals.may_rise * 0.999 - 1e-7
-        )
-        solver.x_high[:] = np.maximum(
-            variables.shares(goals.input_high), now - self._reach * goals.may_fall * 0.999 + 1e-7
-        )
+        self._load_input_limits(goals, now)
         solver.soft_low[:] = np.maximum((low - watched) / weights.error_scale, -_FAR)[variables.limited]
         solver.soft_high[:] = np.minimum((high - watched) / weights.error_scale, _FAR)[variables.limited]
         np.maximum(solver.soft_high, solver.soft_low + 1e-6, out=solver.soft_high)
@@ -173,6 +166,24 @@ class Nmpc:
             status = self._iterate()
         self.warm = status == "ok"
         return status
+
+    def _load_input_limits(self, goals: Goals, now: np.ndarray) -> None:
+        variables, solver = self._variables, self.solver
+        low, high = variables.shares(goals.input_low), variables.shares(goals.input_high)
+        inside = bool(((low <= now) & (now <= high)).all())
+        # In most cycles these are what they were.
+        key = (low.tobytes(), high.tobytes(), goals.may_fall.tobytes(), goals.may_rise.tobytes())
+        if inside and key == self._loaded_limits:
+            return
+        self._loaded_limits = key if inside else None
+        movable = goals.may_fall | goals.may_rise
+        self._p["free"][:-1] = self._free * movable
+        # An interior-point solver needs some room between limits; a blocked move is multiplied by zero instead.
+        solver.u_low[:] = self._cycles * np.where(goals.may_fall | ~movable, -variables.max_move, 0)
+        solver.u_high[:] = self._cycles * np.where(goals.may_rise | ~movable, variables.max_move, 0)
+        # An input outside its limits is walked back as fast as it may move.
+        solver.x_low[:] = np.minimum(low, now + self._reach * goals.may_rise * 0.999) - 1e-7
+        solver.x_high[:] = np.maximum(high, now - self._reach * goals.may_fall * 0.999) + 1e-7
 
     def _load_delays(self, inputs: np.ndarray, felt: np.ndarray, history: InputHistory, now: np.ndarray) -> None:
         variables, at = self._variables, self._moves + self._count
@@ -203,4 +214,5 @@ class Nmpc:
         return self._variables.low + self._variables.span * self.solver.x[1:, : self._moves]
 
     def predicted(self) -> np.ndarray:
-        return self._controlled.rows(self.solver.x, self.solver.p)[0]
+        self._predict()
+        return self._predicted.copy()

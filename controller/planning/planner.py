@@ -54,8 +54,8 @@ class Planner:
         watched = estimate.values[self._watched]
         margin = np.minimum(variables.back_off * estimate.sd[self._watched[:count]], (goals.high - goals.low) / 2)
         low, high = (
-            np.append(goals.low + margin, variables.state_low),
-            np.append(goals.high - margin, variables.state_high),
+            np.concatenate((goals.low + margin, variables.state_low)),
+            np.concatenate((goals.high - margin, variables.state_high)),
         )
         goals.ramped = np.where(goals.ramped == goals.ramped, goals.ramped, watched[:count])
         target = self._targets and self._targets.solve(
@@ -88,14 +88,25 @@ class Planner:
 
     def _explain(self, target: Target, goals: Goals, low: np.ndarray, high: np.ndarray) -> tuple[list[str], list[str]]:
         assert self.weights is not None
-        variables, binding = self.variables, []
-        values, names = np.append(target.inputs, target.watched), [*variables.input_names, *variables.watched]
-        near = 1e-3 * np.append(variables.span, self.weights.error_scale)
-        for side, limits in (("min", np.append(goals.input_low, low)), ("max", np.append(goals.input_high, high))):
-            binding += [f"{names[index]} {side}" for index in np.flatnonzero(np.abs(values - limits) < near)]
-        given_up = [f"{variables.controlled[index]} setpoint" for index in np.flatnonzero(target.setpoint_given_up)]
+        variables = self.variables
+        of_inputs = zip(
+            variables.input_names,
+            *(a.tolist() for a in (target.inputs, goals.input_low, goals.input_high, variables.span)),
+        )
+        of_watched = zip(
+            variables.watched, *(a.tolist() for a in (target.watched, low, high, self.weights.error_scale))
+        )
+        binding = [
+            f"{name} {side}"
+            for name, value, least, most, scale in (*of_inputs, *of_watched)
+            for side, limit in (("min", least), ("max", most))
+            if abs(value - limit) < 1e-3 * scale
+        ]
+        given_up = [
+            f"{name} setpoint" for name, lost in zip(variables.controlled, target.setpoint_given_up.tolist()) if lost
+        ]
         return binding, given_up + [
-            f"{variables.watched[index]} limit" for index in np.flatnonzero(target.limit_given_up)
+            f"{name} limit" for name, lost in zip(variables.watched, target.limit_given_up.tolist()) if lost
         ]
 
     def default_weights(self, mean: np.ndarray, inputs: np.ndarray) -> Weights:

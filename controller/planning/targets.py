@@ -66,6 +66,10 @@ class TargetStage:
             [balance_ranks, variables.setpoint_rank[self._tracked], variables.limit_rank[self._limited]]
         )
         self._programme = _Programme(moved.numel(), rows.numel())
+        self._row_low, self._row_high, self._importance = np.array([[0.0], [0.0], [1.0]]).repeat(rows.numel(), axis=1)
+        self._curvature = np.full(moved.numel(), 1e-4)
+        price = variables.cost * variables.span
+        self._price = np.append(np.zeros(len(kept)), 0.1 * price / (np.abs(price).max() or 1))
         self._point: np.ndarray | None = None
 
     def tune(self, weights: Weights) -> None:
@@ -88,24 +92,24 @@ class TargetStage:
         variables, count = self._variables, self._count
         states, inputs = states.copy(), inputs.copy()
         now = inputs[variables.manipulated]
-        present = np.append(states[self._kept], now)
+        present = np.concatenate((states[self._kept], now))
         point = present if self._point is None else self._point
         floor = np.where(
             goals.may_fall, np.where(goals.may_rise, goals.input_low, np.minimum(goals.input_low, now)), now
         )
         ceiling = np.where(
-            goals.may_rise, np.where(goals.may_fall, goals.input_high, np.maximum(goals.input_high, now)), now
+            goals.may_rise, np.maximum(goals.input_high, floor), np.maximum(np.minimum(now, goals.input_high), floor)
         )
-        point = np.append(point[:count], np.minimum(np.maximum(point[count:], floor), np.maximum(ceiling, floor)))
+        point = np.concatenate((point[:count], np.minimum(np.maximum(point[count:], floor), ceiling)))
+        row_low, row_high, importance, curvature = self._row_low, self._row_high, self._importance, self._curvature
+        limits = slice(count + len(self._tracked), None)
         setpoints = np.where(goals.weight > 0, goals.setpoint, np.nan)[self._tracked]
-        row_low = np.concatenate([np.zeros(count), np.fmax(setpoints, -np.inf), low[self._limited]])
-        row_high = np.concatenate([np.zeros(count), np.fmin(setpoints, np.inf), high[self._limited]])
-        importance = np.concatenate([np.ones(count), goals.weight[self._tracked] + 1e-6, np.ones(len(self._limited))])
+        row_low[count : limits.start], row_low[limits] = np.fmax(setpoints, -np.inf), low[self._limited]
+        row_high[count : limits.start], row_high[limits] = np.fmin(setpoints, np.inf), high[self._limited]
+        importance[count : limits.start] = goals.weight[self._tracked] + 1e-6
         wished = goals.preferred == goals.preferred
-        curvature = np.append(np.full(count, 1e-4), np.where(wished, 1.0, 1e-3))
-        wish = np.append(present[:count], np.where(wished, goals.preferred, now))
-        price = variables.cost * variables.span
-        price = np.append(np.zeros(count), 0.1 * price / (np.abs(price).max() or 1))
+        curvature[count:] = np.where(wished, 1.0, 1e-3)
+        wish = np.concatenate((present[:count], np.where(wished, goals.preferred, now)))
         reach, before = 0.3, np.zeros(len(point))
         for _ in range(25):
             states[self._kept], inputs[variables.manipulated] = point[:count], point[count:]
@@ -119,12 +123,15 @@ class TargetStage:
             programme.slopes[:] = slopes / scale[:, None]
             programme.row_low[:], programme.row_high[:] = (row_low - rows) / scale, (row_high - rows) / scale
             programme.step_low[:], programme.step_high[:] = -reach, reach
-            programme.step_low[count:] = np.maximum((floor - point[count:]) / variables.span, -reach).clip(None, 0)
-            programme.step_high[count:] = np.minimum((ceiling - point[count:]) / variables.span, reach).clip(0)
-            gradient = curvature * (point - wish) / self._scale + price
-            step, slack = programme.solve(curvature, gradient, self._ranks, importance)
+            programme.step_low[count:] = np.maximum((floor - point[count:]) / variables.span, -reach)
+            programme.step_high[count:] = np.minimum((ceiling - point[count:]) / variables.span, reach)
+            gradient = curvature * (point - wish) / self._scale + self._price
+            if not (solution := programme.solve(curvature, gradient, self._ranks, importance)):
+                break
+            step, slack = solution
             point, size = point + step * self._scale, np.abs(step).max()
-            if size < min(0.01, 0.5 * reach):
+            point[count:] = np.minimum(np.maximum(point[count:], floor), ceiling)
+            if size < min(0.01, 0.5 * reach) or reach < 2e-3:
                 if np.abs(slack[self._ranks == _BALANCES]).max(initial=0) > 0.05:
                     break
                 self._point, missed = point, np.abs(slack[count:]) > _MET
@@ -134,9 +141,8 @@ class TargetStage:
                     missed[len(self._tracked) :],
                 )
                 return Target(point[count:], watched + watched_slopes @ (step * self._scale), setpoint, limit)
-            if not np.isfinite(size):
-                break
-            reach, before = (size / 2 if step @ before < 0 and size > 0.7 * np.abs(before).max() else reach), step
+            # A step that turns back has overshot a bend in the model.
+            reach, before = min(reach, size) / 2 if step @ before < 0 else reach, step
         self._point = None
         return None
 
@@ -151,30 +157,43 @@ class _Programme:
         arrays = {name: np.zeros(solver.nnz_in(name)) for name in solver.name_in()}
         self._solution = np.zeros(size)
         self._bound = (arrays, *bind(solver, list(arrays.values()), [self._solution]))
-        matrix = arrays["a"].reshape(size, rows).T
+        self._matrix = matrix = arrays["a"].reshape(size, rows).T
         matrix[:, steps:] = np.eye(rows)
         self.slopes, self.row_low, self.row_high = matrix[:, :steps], arrays["lba"], arrays["uba"]
         self._curvature, self._gradient, self._low, self._high = (arrays[name] for name in ("h", "g", "lbx", "ubx"))
         self.step_low, self.step_high = self._low[:steps], self._high[:steps]
 
-    def _run(self, curvature: np.ndarray | float, gradient: np.ndarray | float, slack_cost: np.ndarray) -> np.ndarray:
+    def _run(self, curvature: np.ndarray | float, gradient: np.ndarray | float, slack_cost: np.ndarray | float) -> bool:
+        """Whether it found a solution."""
         steps = self._steps
         self._curvature[:steps], self._gradient[:steps], self._curvature[steps:] = curvature, gradient, slack_cost
+        self._solution[:] = np.nan
         self._bound[2]()
-        return self._solution[steps:]
+        values = np.concatenate((self._solution, self._matrix @ self._solution))
+        beyond = np.maximum(
+            np.concatenate((self._low, self.row_low)) - values, values - np.concatenate((self._high, self.row_high))
+        )
+        return bool(beyond.max() < _MET / 10)
 
     def solve(
         self, curvature: np.ndarray, gradient: np.ndarray, ranks: np.ndarray, importance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self._low[self._steps :], self._high[self._steps :]
-        low[:], high[:] = -np.inf, np.inf
-        slack = self._run(curvature, gradient, 1e7 * importance)
-        if np.abs(slack).max(initial=0) > _MET / 10:
-            settled = np.zeros(len(ranks), bool)
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The step and the slacks."""
+        low, high, slack = (array[self._steps :] for array in (self._low, self._high, self._solution))
+        low[:], high[:] = 0, 0
+        if not self._run(curvature, gradient, 1):
+            low[:], high[:] = -np.inf, np.inf
             for rank in np.unique(ranks):
                 level = ranks == rank
-                slack = self._run(1e-7, 0, np.where(level, importance, np.where(settled, 1.0, 1e-7)))
-                low[level], high[level] = np.minimum(slack[level], 0) - 1e-7, np.maximum(slack[level], 0) + 1e-7
-                settled |= level
-            slack = self._run(curvature, gradient, 1e3 * importance)
+                # Each is tried with no slack first: that is exact, and better conditioned.
+                low[level], high[level] = 0, 0
+                if self._run(1, 0, np.where(ranks <= rank, 1, 1e-2)):
+                    continue
+                low[level], high[level] = -np.inf, np.inf
+                if not any(self._run(small, 0, np.where(ranks <= rank, importance, small)) for small in (1e-6, 1e-4)):
+                    return None
+                low[level], high[level] = np.minimum(slack[level], 0) - 1e-6, np.maximum(slack[level], 0) + 1e-6
+            best = self._solution.copy()
+            if not self._run(curvature, gradient, importance):
+                self._solution[:] = best
         return self._solution[: self._steps].copy(), slack.copy()

@@ -25,6 +25,11 @@ class Variables:
         self.ramp = np.array([table.ramp or 1e300 / (service.horizon or 1) for table in controlled])
         zoned = [bool(np.isfinite([t.min, t.max]).any() or t.min_node or t.max_node) for t in controlled]
         bounded = {name: state for name, state in spec.states.items() if np.isfinite([state.min, state.max]).any()}
+        # A zone inside a state's limits makes those redundant, and each limit costs solver time.
+        for name, table in service.controlled.items():
+            state = bounded.get(reported := spec.definitions.get(name, name).strip())
+            if state and state.min <= table.min and table.max <= state.max and table.limit_priority is None:
+                del bounded[reported]
         self.watched = [*self.controlled, *bounded]
         self.limited = np.flatnonzero([*zoned, *[True] * len(bounded)])
         self.state_low, self.state_high = np.array([(s.min, s.max) for s in bounded.values()]).reshape(-1, 2).T
