@@ -114,7 +114,10 @@ def import_closure(
     from .. import identification
 
     scores = identification.import_closure(bundle, name, onnx, out, inputs).scores
-    error = f"On step 1's table its RMS error is {scores['rmse_on_table']:.4g}, where {name} varies by {scores['spread_of_table']:.4g}."
+    error = (
+        f"On step 1's table its RMS error is {scores['rmse_on_table']:.4g}, "
+        f"where {name} varies by {scores['spread_of_table']:.4g}."
+    )
     result(as_json, {"bundle": out, **scores}, [f"Wrote {out}. {error}"])
 
 

@@ -16,7 +16,7 @@ Json = Annotated[bool, typer.Option("--json", help="Give the result as JSON alon
 
 
 def result(as_json: bool, data: Any, lines: Iterable[str]) -> None:
-    print(json.dumps(_plain(data), indent=2) if as_json else "\n".join(map(_printable, lines)))
+    print(json.dumps(_plain(data), indent=2) if as_json else "\n".join(map(_printable, lines)), flush=True)
 
 
 def say(text: str) -> None:

@@ -1,5 +1,6 @@
 """Commands that need no real plant."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,15 +26,27 @@ Speed = Annotated[
 
 def demo(
     out: Annotated[Path | None, Option(help="Folder for its files.  [default: a new temporary folder]")] = None,
+    keep: Annotated[
+        bool, Option("--keep", help="Afterwards, leave the plant and the page running until Ctrl-C.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """The whole story on the simulated three-tank rig, over real OPC UA."""
-    from ..workflows import run_demo
+    from ..workflows.demo import DemoResult, Playground, run_demo
 
-    with working() as progress:
-        done = run_demo(out, progress)
-    lines = [*table(done.figures.items()), f"Identification report: {done.report}", f"Plot: {done.plot}"]
-    result(as_json, vars(done), lines)
+    def lines(done: DemoResult) -> list[str]:
+        return [*table(done.figures.items()), f"Identification report: {done.report}", f"Plot: {done.plot}"]
+
+    def invite(kept: Playground) -> None:
+        display.close()
+        where = {"page": kept.page, "token": kept.token, "opcua_url": kept.opcua_url}
+        how = [f"Page: {kept.page}", f"Token: {kept.token}", f"Simulated PLC: {kept.opcua_url}", "Ctrl-C stops it."]
+        result(as_json, vars(kept.result) | where, [*lines(kept.result), *how])
+
+    with contextlib.ExitStack() as display:
+        done = run_demo(out, display.enter_context(working()), invite if keep else None)
+    if not keep:
+        result(as_json, vars(done), lines(done))
 
 
 def init(

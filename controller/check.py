@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from ..models import Model, load_model
+from ..models import Model
+from ..models.registry import Registry
 from ..plant_adapters.opcua_link import inspect_tags, visit
 from ..plant_adapters.opcua_nodes import Node
 from ..plant_adapters.opcua_session import Credentials
@@ -25,7 +26,7 @@ class Finding:
 
 def check_service(settings: ServiceFile, offline: bool = False) -> list[Finding]:
     """Raises InputError for a wrong file. Everything else is reported at once."""
-    model = load_model(settings.resolve(settings.model))
+    model = Registry(settings.resolve(settings.state_dir)).current(settings.resolve(settings.model))
     credentials = Credentials(settings.opcua, settings.path.parent)
     engine = Engine(model, settings, settings.resolve(settings.state_dir) / "solvers")
     findings = [
@@ -69,11 +70,17 @@ def trial_solve(engine: Engine, model: Model, settings: ServiceFile) -> str:
     result = engine.step(cycle.request) if cycle.request else None
     if result is None or result.estimate is None:
         return result.problem if result else "the model's outputs are not finite there."
-    return (
-        f"{result.plan.status}. Check the states' `initial` values and limits."
-        if result.plan and result.plan.status != "ok"
-        else ""
-    )
+    if result.plan and result.plan.status != "ok":
+        return f"{result.plan.status}. Check the states' `initial` values and limits."
+    disturbed, belief = engine.sensor.model, engine.sensor.belief
+    assert belief
+    if not all(
+        np.isfinite(part).all()
+        for function in (disturbed.rates, disturbed.outputs)
+        for part in function(belief.mean, inputs)
+    ):
+        return "its derivatives are not finite there."
+    return ""
 
 
 async def _check_plant(settings: ServiceFile, model: Model, credentials: Credentials) -> list[Finding]:

@@ -54,7 +54,8 @@ class Controller:
         service.check_against(spec)
         self.service = service
         self.signals = {
-            name: Signal(name, table, *physical_range(spec, name)) for name, table in service.measured.items()
+            name: Signal(name, table, *physical_range(spec, name), name in spec.inputs)
+            for name, table in service.measured.items()
         }
         self.loops = {
             name: Loop(name, table, *service.limits(name, spec)) for name, table in service.manipulated.items()
@@ -76,6 +77,11 @@ class Controller:
 
     def use_model(self, spec: ModelFile) -> None:
         self.spec, self.names = spec, reported_names(self.service, spec)
+        self.service.check_against(spec)
+        for name, loop in self.loops.items():
+            loop.low, loop.high = self.service.limits(name, spec)
+        for name, signal in self.signals.items():
+            signal.physical = physical_range(spec, name)
         self._index = {name: index for index, name in enumerate(self.names)}
         self._outputs = [(i, self.signals[name]) for i, name in enumerate(spec.outputs) if name in self.signals]
 
@@ -163,9 +169,7 @@ class Controller:
         moves = self._checked_moves(cycle)
         wanted = cycle.request is not None and cycle.request.goals is not None
         if cycle.values is not None:
-            self._unsolved.note(
-                wanted and moves is None and not any(loop.out_of_reach and loop.remote for loop in self.loops.values())
-            )
+            self._unsolved.note(wanted and moves is None and not any(loop.out_of_reach for loop in self.loops.values()))
         if (wanted and moves is None) or (cycle.request and not (result and result.estimate)):
             status = result and (result.problem or (result.plan and result.plan.status))
             cycle.alarms["solver"] = (
@@ -229,7 +233,7 @@ class Controller:
         moves = {}
         for (name, loop), value in zip(self.loops.items(), inputs.tolist()):
             encoding, movable = self._encodings[loop.key], loop.may_fall or loop.may_rise
-            checked = loop.checked(value, encoding) if movable else loop.holding(encoding)
+            checked = loop.moving_to(value, encoding) if movable else loop.holding(encoding)
             if checked is not None:
                 moves[name] = checked
             elif movable:
@@ -271,7 +275,8 @@ class Controller:
                 alarm(f"follow:{name}", f"The read-back of {name} does not follow the setpoint written to it.", True)
             if loop.out_of_reach:
                 problem = f"{name} stands more than one move outside its limits ({loop.low:g}..{loop.high:g}); bring it inside."
-                alarm(f"reach:{name}", problem, loop.remote or self.mode != Mode.CONTROL)
+                # Even in manual: its setpoint could no longer track it, and it would jump on its return.
+                alarm(f"reach:{name}", problem, True)
         for name, objective in self.objectives.items():
             if objective.problem:
                 alarm(f"objective:{name}", f"{name}: {objective.problem}.", objective.unset.exhausted)

@@ -38,7 +38,9 @@ class Request:
 @dataclass(frozen=True, slots=True)
 class Result:
     estimate: Estimate | None
-    disturbances: np.ndarray | None = None
+    disturbances: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    # What each integrating disturbance adds to a prediction over the horizon, in the model's usual errors.
+    corrections: np.ndarray = field(default_factory=lambda: np.zeros(0))
     plan: Plan | None = None
     problem: str = ""
     lab_objections: list[str | None] = field(default_factory=list)
@@ -74,7 +76,15 @@ class Engine:
         memory = max((lab.max_age for lab in service.lab.values()), default=0.0)
         try:
             self.sensor = SoftSensor(
-                model, list(sensors), settings, self.reported, noise, service.sample_time, cache, memory
+                model,
+                list(sensors),
+                settings,
+                self.reported,
+                noise,
+                service.sample_time,
+                cache,
+                memory,
+                bool(service.manipulated) and settings.disturbances != [],
             )
         except InputError as error:
             key, _, problem = str(error).partition(": ")
@@ -82,6 +92,7 @@ class Engine:
         self.planner = Planner(self.sensor.model, service, self.reported, cache) if service.manipulated else None
         dead_times = np.array([table.dead_time * spec.seconds for table in spec.inputs.values()])
         edges = self.planner.nmpc.edges if self.planner else np.array([0, service.sample_time])
+        self._sensed, self._steps = np.isin(self._outputs, list(sensors)), 0
         self._history = InputHistory(dead_times, service.sample_time, edges)
 
     def step(self, request: Request) -> Result:
@@ -106,7 +117,21 @@ class Engine:
                 plan = self.planner.plan(mean, estimate, request.inputs, felt, history, request.goals)
         elif self.planner:
             self.planner.nmpc.warm = False
-        return Result(estimate, mean[sensor.model.count :], plan, "", objections)
+        disturbances = mean[sensor.model.count :]
+        if self._steps % 64 == 0:
+            self._weigh_disturbances(mean, acting, estimate.noise)
+        self._steps += 1
+        return Result(estimate, disturbances, disturbances[: len(self._weight)] * self._weight, plan, "", objections)
+
+    def _weigh_disturbances(self, mean: np.ndarray, inputs: np.ndarray, noise: np.ndarray) -> None:
+        model, service = self.sensor.model, self._service
+        held_out = model.model.scores.get("validation_rmse", {})
+        usual = np.maximum(noise, [held_out.get(name, 0) for name in self._outputs])
+        with np.errstate(all="ignore"):
+            effects = (
+                model.effects(mean, inputs, service.horizon or 20 * service.sample_time)[: len(usual)] / usual[:, None]
+            )
+        self._weight = effects[self._sensed, : len(model.integrating)].max(axis=0, initial=0)
 
     def handover(self) -> Handover:
         planner = self.planner

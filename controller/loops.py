@@ -23,39 +23,71 @@ class Loop:
         self.live_low, self.live_high = low, high
         self.unreadable, self.disobedient = Streak(_BAD_READBACKS), Streak(settings.grace_cycles)
         self.problem = ""
+        # What rounding, or a loop that has not followed, still owes of the moves so far.
+        self._intended, self._owed, self._followed, self._clamp = math.nan, 0.0, True, math.nan
 
     def observe(self, values: Mapping[str, float], encoding: Encoding) -> None:
         keys, before, was_remote = self._keys, self.readback, self.remote
         readback, remote = values[keys["readback"]], values.get(keys["remote"], 1.0)
+        at_low, at_high = values.get(keys["wound_up_low"], 0.0), values.get(keys["wound_up_high"], 0.0)
         span = self.high - self.low
-        self.readable = self.low - 10 * span <= readback <= self.high + 10 * span
-        self.unreadable.note(not self.readable)
+        self.readable, flags_known = (
+            self.low - 10 * span <= readback <= self.high + 10 * span,
+            not math.isnan(remote + at_low + at_high),
+        )
+        self.unreadable.note(not (self.readable and flags_known))
+        self.problem = "" if flags_known else "its remote or windup flag is bad"
         self.remote = remote == remote and remote != 0
-        self.problem = "" if remote == remote else "its remote flag is bad, so it is left alone"
         low, high = values.get(keys["min_node"], self.low), values.get(keys["max_node"], self.high)
         if low < high and low < self.high and high > self.low:
             self.live_low, self.live_high = max(low, self.low), min(high, self.high)
-        else:
+        elif flags_known:
             self.problem = f"its limits from the PLC ({low:g}..{high:g}) are unusable, so the last good ones hold"
-        # A bad windup flag compares unequal to zero, and so blocks.
-        free_down, free_up = values.get(keys["wound_up_low"], 0) == 0, values.get(keys["wound_up_high"], 0) == 0
-        self.may_fall, self.may_rise = (self.readable and self.remote and free for free in (free_down, free_up))
-        if not self.readable:
+        self.may_fall, self.may_rise = (self.readable and self.remote and flag == 0 for flag in (at_low, at_high))
+        if self.readable:
+            self.readback = readback
+            self._check_following(
+                readback - before, self.written - readback if self.remote and was_remote else math.nan, encoding
+            )
+        else:
             self.problem = "its read-back is bad"
-            if self.written == self.written and was_remote:
-                self.readback = self.written
-            return
-        self.readback = readback
-        gap = self.written - readback if self.remote and was_remote else 0.0
+            self.readback = self.written if self.written == self.written and was_remote else before
+
+    def _check_following(self, moved: float, gap: float, encoding: Encoding) -> None:
+        """`gap` is the last write less the read-back, or NaN if the loop was not ours."""
+        readback, span = self.readback, self.high - self.low
         tolerance = self.settings.tolerance or max(min(0.01 * span, 0.25 * self.max_move), 1.5 * encoding.resolution)
-        lagging = abs(gap) > tolerance
-        ramping = lagging and (readback - before) * math.copysign(1, gap) > 0.1 * tolerance
-        clamped = not (
-            free_up and readback < self.live_high - tolerance
+        lagging, progress = abs(gap) > tolerance, moved * math.copysign(1, gap)
+        ramping = lagging and progress > 0.1 * tolerance
+        # A clamp that no flag reports shows as a loop that had been following and stops part of the way.
+        if self._followed and abs(gap) > 1e-4 * span + encoding.resolution and progress > 1e-4 * span:
+            self._clamp = math.copysign(1, gap)
+        elif abs(moved) > 1e-6 * span or gap * self._clamp < 0:
+            self._clamp = math.nan
+        self._followed = abs(gap) <= 1e-4 * span + encoding.resolution
+        at_limit = not (
+            self.may_rise and readback < self.live_high - tolerance
             if gap > 0
-            else free_down and readback > self.live_low + tolerance
+            else self.may_fall and readback > self.live_low + tolerance
         )
-        self.disobedient.note(lagging and not ramping and not clamped)
+        if lagging and not ramping and self._clamp == self._clamp:
+            self.problem = self.problem or f"it seems to be clamped at {readback:g}"
+        self.disobedient.note(lagging and not (ramping or at_limit or self._clamp == self._clamp))
+        owed = self._intended - readback if gap == gap and not ramping else 0.0
+        self._owed = min(max(owed, -1.5 * tolerance), 1.5 * tolerance) if owed == owed else 0.0
+
+    def moving_to(self, value: float, encoding: Encoding) -> float | None:
+        """As `checked`, with what is owed added: moves too small for the node, or for the tolerance, then add up."""
+        if self.checked(value, encoding) is None:
+            return None
+        low, high = self._room()
+        self._intended = min(max(value + self._owed, low), high)
+        return self.checked(self._intended, encoding)
+
+    def _room(self) -> tuple[float, float]:
+        """A live limit that has been moved past the read-back is approached at the move size."""
+        low = max(self.low, self.readback - self.max_move, min(self.live_low, self.readback))
+        return low, min(self.high, self.readback + self.max_move, max(self.live_high, self.readback))
 
     def checked(self, value: float, encoding: Encoding) -> float | None:
         """The last check, which trusts no solver: finite, within limits and move size, as the node will hold it.
@@ -64,12 +96,7 @@ class Loop:
         """
         if not (self.readable and math.isfinite(value)):
             return None
-        down, up = self.readback - self.max_move, self.readback + self.max_move
-        # A live limit that has been moved past the read-back is approached at the move size.
-        low, high = (
-            max(self.low, down, min(self.live_low, self.readback)),
-            min(self.high, up, max(self.live_high, self.readback)),
-        )
+        low, high = self._room()
         rounding = 1e-3 * (self.high - self.low)
         if low > high or not low - rounding <= value <= high + rounding:
             return None
@@ -79,6 +106,7 @@ class Loop:
 
     def holding(self, encoding: Encoding) -> float | None:
         """The value that changes nothing, or as little as the limits allow."""
+        self._intended = math.nan
         return self.checked(min(max(self.readback, self.low), self.high), encoding)
 
     @property

@@ -1,22 +1,34 @@
 """The service: each cycle it reads, lets the controller decide, and writes, every step within its deadline."""
 
+import asyncio
 import contextlib
+import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any
 
 import numpy as np
 
-from ..models import InputError, Model, load_model
+from ..models import HybridloopError, InputError
+from ..models.registry import Registry
+from ..plant_adapters.historian import Historian
 from ..plant_adapters.opcua_link import OpcUaLink
 from ..plant_adapters.opcua_session import Credentials
-from ..plant_adapters.tags import Link, LinkError
-from .checkpoint import Checkpoint, CheckpointWriter, exclusive_use, load_checkpoint
+from ..plant_adapters.tags import LinkError
+from . import state_folder
+from .checkpoint import Checkpoint, load_checkpoint
 from .cycle import Controller, Cycle
+from .drift import DriftMonitor
 from .engine import Handover
 from .handshake import STATUS
 from .journal import Journal
+from .lifecycle import Helpers, Lifecycle
+from .monitoring.health import Health, notify_systemd
+from .monitoring.web import WebServer
 from .pace import Pace, RealTime
 from .service_file import ServiceFile
+from .snapshot import historian_tables, snapshot
+from .step_test import StepTest
 from .supervisor import Mode
 from .worker import EngineProcess, EngineUnavailable
 
@@ -27,38 +39,88 @@ _READ_BY, _SOLVED_BY, _SENT_BY = 0.5, 0.8, 0.9
 class Service:
     """`observers` are called with each finished cycle, and must return at once."""
 
-    def __init__(self, settings: ServiceFile, pace: Pace | None = None, link: Link | None = None) -> None:
+    def __init__(self, settings: ServiceFile, pace: Pace | None = None, helpers: Helpers | None = None) -> None:
         self.settings, self.folder = settings, settings.resolve(settings.state_dir)
         self.pace = pace or RealTime(settings.sample_time)
-        model = load_model(settings.resolve(settings.model))
-        self.controller = Controller(settings, model.spec)
-        self.engine = self.new_engine(model)
+        self.controller = Controller(settings, Registry(self.folder).current(settings.resolve(settings.model)).spec)
         longest_wait = min(max(settings.sample_time / 2, 0.2), 5.0, self.pace.period)
-        self.link = link or OpcUaLink(Credentials(settings.opcua, settings.path.parent), settings.tags(), longest_wait)
+        self.link = OpcUaLink(Credentials(settings.opcua, settings.path.parent), settings.tags(), longest_wait)
         self.journal = Journal(self.pace.now)
+        self.lifecycle = Lifecycle(settings, self.journal, helpers)
         self.observers: list[Callable[[Cycle], None]] = []
+        self.step_test: StepTest | None = None
         self._restored: Checkpoint | None = None
+        self._saved: tuple = ()
+        self._health = Health(self.pace)
+        self.web = WebServer(self, self._health) if settings.http else None
+        self.observers += [self._health.observe, *([self.web.observe] if self.web else [])]
 
-    def new_engine(self, model: Model) -> EngineProcess:
-        return EngineProcess(model, self.settings, self.folder / "solvers")
+    @property
+    def engine(self) -> EngineProcess:
+        return self.lifecycle.engine
 
     async def run(self) -> None:
         """Until the pace ends or the task is cancelled; either way, control is handed back at once."""
+        settings, folder = self.settings, self.folder
         async with contextlib.AsyncExitStack() as stack:
-            stack.enter_context(exclusive_use(self.folder))
-            self._restore(load_checkpoint(self.folder))
-            self._checkpoints = stack.enter_context(contextlib.closing(CheckpointWriter(self.folder)))
+
+            def in_background(work: Coroutine[Any, Any, None]) -> None:
+                task = asyncio.create_task(work)
+                stack.push_async_callback(lambda: asyncio.gather(task, return_exceptions=True))
+                stack.callback(task.cancel)
+
+            stack.enter_context(state_folder.exclusive_use(folder))
+            self.controller.use_model(self.lifecycle.open().spec)
+            self._restore(load_checkpoint(folder))
+            self.historian = Historian(
+                folder, settings.sample_time, settings.historian.kept_cycles(settings.sample_time)
+            )
+            self._checkpoints = state_folder.LatestWriter(folder / "checkpoint.json", 0.2)
+            self._status = state_folder.LatestWriter(folder / state_folder.STATUS_FILE, 0.5)
+            for writer in (self.historian, self._checkpoints, self._status):
+                stack.callback(writer.close)
+            self.journal.listeners.append(lambda e: self.historian.record_event(e.time, e.kind, e.who, e.text))
+            if self.web and settings.http:
+                await stack.enter_async_context(self.web.serving(settings.http.listen))
+                self.journal.record("start", f"The page is at {self.web.url}.")
+            in_background(self._health.feed_watchdog())
             stack.push_async_callback(lambda: self.engine.stop())
             stack.push_async_callback(self.link.close)
             await self.engine.start()
+            self.drift = DriftMonitor(settings, self.controller.spec, self.engine.disturbances)
             await self.link.open()
-            self.journal.record("start", f"Started with the model {self.engine.model.spec.name}.")
+            self.journal.record(
+                "start", f"Started with the model {self.controller.spec.name}, {self.lifecycle.version}."
+            )
+            in_background(self.lifecycle.run())
+            in_background(self._attend_to_requests())
             stack.push_async_callback(self._hand_back)
             while (cycles := await self.pace.next()) is not None:
                 await self._cycle(cycles)
 
+    def set_step_test(self, seconds: float, who: str) -> str:
+        """Zero seconds stops a test."""
+        self.step_test = StepTest(self.controller, seconds) if seconds else None
+        text = f"A step test of {seconds:g} s has started." if seconds else "The step test was stopped."
+        self.journal.record("step test", text, who)
+        return text
+
+    async def _attend_to_requests(self) -> None:
+        while True:
+            await asyncio.sleep(0.2)
+            if asked := await asyncio.to_thread(state_folder.take_step_test_request, self.folder):
+                try:
+                    answer = True, self.set_step_test(float(asked["seconds"]), str(asked["who"]))
+                except (HybridloopError, KeyError, TypeError, ValueError) as error:
+                    answer = False, str(error)
+                with contextlib.suppress(HybridloopError):
+                    await asyncio.to_thread(state_folder.answer_step_test, self.folder, *answer)
+
     async def _cycle(self, cycles: int) -> None:
         began, now, controller = time.monotonic(), self.pace.now(), self.controller
+        if self.lifecycle.between_cycles():
+            controller.use_model(self.engine.model.spec)
+            self.drift = DriftMonitor(self.settings, controller.spec, self.engine.disturbances)
 
         def left(share: float) -> float:
             return began + share * self.pace.period - time.monotonic()
@@ -69,8 +131,13 @@ class Service:
         except LinkError as error:
             link_problem = str(error)
         session = self.link.session
-        self._latch_from_plc(values)
+        if self._restored and values is not None:
+            self._resume(self._restored, values)
+            self._restored = None
         cycle = controller.begin(values, self.link.encodings, cycles, session, now)
+        if self.step_test and (why := self.step_test.apply(cycle, controller.mode)):
+            self.step_test = None
+            cycle.notices.append(f"The step test has ended: {why}.")
         result, problem, solving = None, "", time.monotonic()
         if cycle.request:
             try:
@@ -79,7 +146,7 @@ class Service:
                 problem = str(error)
         cycle.solve_seconds = time.monotonic() - solving
         controller.decide(cycle, result, problem)
-        self._checkpoints.save(self._checkpoint())
+        self._save_checkpoint()
         try:
             if values is not None:
                 await self._write(cycle, session, left)
@@ -87,12 +154,28 @@ class Service:
             link_problem = str(error)
         if link_problem:
             cycle.alarms["link"] = f"No link to the PLC: {link_problem}"
-        if cycles > 1:
-            cycle.alarms["overrun"] = "A cycle was missed: the machine is too busy, or sample_time is too short."
-        if self._checkpoints.problem:
-            cycle.alarms["checkpoint"] = self._checkpoints.problem
-        cycle.time, cycle.seconds, cycle.version = now, time.monotonic() - began, self.engine.model.fingerprint
+        cycle.time, cycle.seconds, cycle.version = now, time.monotonic() - began, self.lifecycle.version
+        self._record(cycle)
+
+    def _record(self, cycle: Cycle) -> None:
+        problems = {
+            "overrun": "A cycle was missed: the machine is too busy, or sample_time is too short." * (cycle.cycles > 1),
+            "checkpoint": self._checkpoints.problem,
+            "historian": self.historian.problem,
+            "registry": self.lifecycle.problem,
+        }
+        cycle.alarms |= {key: text for key, text in problems.items() if text}
+        self.drift.observe(cycle)
+        facts = int(cycle.mode), cycle.version, cycle.seconds, cycle.solve_seconds
+        self.historian.record_cycle(cycle.cycles, cycle.time, facts, historian_tables(self.controller, cycle))
+        if self.drift.began_cycles_ago is not None:
+            self.historian.record_event(
+                cycle.time, "drift", "service", "The drift began here.", self.drift.began_cycles_ago
+            )
         self.journal.follow(cycle)
+        self.lifecycle.observe(cycle, self.pace.period, self.drift.drifting)
+        self.state = state = snapshot(self, cycle)
+        self._status.save(lambda: json.dumps(state))
         for observer in self.observers:
             observer(cycle)
 
@@ -113,13 +196,14 @@ class Service:
 
     async def _hand_back(self) -> None:
         controller = self.controller
+        notify_systemd("STOPPING=1")
         if controller.handshake and controller.handshake.has_written:
             with contextlib.suppress(LinkError):
                 await self.link.write({STATUS: int(Mode.SHED if controller.mode == Mode.SHED else Mode.OFF)}, 1.0)
-        self._checkpoints.save(self._checkpoint())
+        self._save_checkpoint()
         self.journal.record("stop", "Stopped; the PLC has its loops.")
 
-    def _checkpoint(self) -> Checkpoint:
+    def _save_checkpoint(self) -> None:
         controller, handover = self.controller, self.engine.handover
         changed = {
             name: (objective.settings.setpoint, objective.setpoint)
@@ -127,9 +211,12 @@ class Service:
             if objective.settings.setpoint not in (None, objective.setpoint) and not objective.settings.setpoint_node
         }
         history = None if handover.input_history is None else handover.input_history.tolist()
-        return Checkpoint(
-            controller.shed_reason if controller.mode == Mode.SHED else "", handover.memory, history, changed
+        vital = controller.shed_reason if controller.mode == Mode.SHED else "", changed
+        self._checkpoints.save(
+            Checkpoint(vital[0], handover.memory, history, changed, self.pace.now()).to_json,
+            urgent=vital != self._saved,
         )
+        self._saved = vital
 
     def _restore(self, checkpoint: Checkpoint | None) -> None:
         self._restored, controller = checkpoint, self.controller
@@ -137,10 +224,6 @@ class Service:
             return
         if checkpoint.shed_reason and controller.handshake:
             controller.mode, controller.shed_reason = Mode.SHED, checkpoint.shed_reason
-        history = np.array(checkpoint.input_history or [])
-        self.engine.take_over(
-            Handover(checkpoint.memory, history if history.shape[1:] == (len(controller.spec.inputs),) else None)
-        )
         for name, (in_file, entered) in checkpoint.setpoints.items():
             # An edit of the file is newer than the operator's entry.
             objective = controller.objectives.get(name)
@@ -148,9 +231,21 @@ class Service:
                 with contextlib.suppress(InputError):
                     objective.change_setpoint(entered)
 
-    def _latch_from_plc(self, values: Mapping[str, float] | None) -> None:
-        """A power cut can fall between telling the PLC of a shed and saving it. The PLC then still shows it."""
-        if self._restored and values is not None:
-            if values.get(STATUS) == Mode.SHED and self.controller.mode != Mode.SHED:
-                self.controller.mode, self.controller.shed_reason = Mode.SHED, "It had shed before the restart."
-            self._restored = None
+    def _resume(self, checkpoint: Checkpoint, values: Mapping[str, float]) -> None:
+        """Take from the checkpoint what the first reading bears out."""
+        controller, settings, memory = self.controller, self.settings, checkpoint.memory
+        # A power cut can fall between telling the PLC of a shed and saving it. The PLC then still shows it.
+        if values.get(STATUS) == Mode.SHED and controller.mode != Mode.SHED:
+            controller.mode, controller.shed_reason = Mode.SHED, "It had shed before the restart."
+        recent = abs(self.pace.now() - checkpoint.time) < max(settings.horizon or 0, 20 * settings.sample_time, 30)
+        if memory and recent and len(memory.inputs) == len(controller.spec.inputs):
+            stored = dict(zip(controller.spec.inputs, memory.inputs))
+            # If a loop has been moved since, the plant is no longer the one that was estimated.
+            moved = (
+                abs(values[f"manipulated.{name}.readback"] - stored[name]) / (loop.high - loop.low)
+                for name, loop in controller.loops.items()
+            )
+            if all(share < 0.05 for share in moved):
+                self.engine.take_over(
+                    Handover(memory, np.array(checkpoint.input_history) if checkpoint.input_history else None)
+                )

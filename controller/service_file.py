@@ -85,6 +85,7 @@ class Controlled(Scaled, Bounded):
     priority: Count = 1
     limit_priority: Count | None = None
     back_off: NonNegative = 0.0
+    test_step: Positive | None = None
 
     @property
     def tracks(self) -> bool:
@@ -136,6 +137,30 @@ class FaultSettings(Table):
     on_solver_failure: Literal["hold", "plan"] = "hold"
 
 
+class HistorianSettings(Table):
+    days: Positive = 30.0
+    max_cycles: Count = 1_000_000
+
+    def kept_cycles(self, sample_time: float) -> int:
+        """Counted, not dated, so that a jump of the clock deletes nothing."""
+        return int(min(self.days * 86_400 / sample_time + 1, self.max_cycles))
+
+
+class DriftSettings(Table):
+    threshold: Positive = 5.0
+    cycles: Count | None = None
+
+
+class RetrainSettings(Table):
+    on_drift: bool = False
+    wait_cycles: Count = 300
+
+
+class PromotionSettings(Table):
+    shadow_cycles: Count = 5
+    probation_cycles: Annotated[int, Field(ge=8)] = 400
+
+
 class HttpSettings(Table):
     listen: str = "127.0.0.1:9108"
 
@@ -170,6 +195,10 @@ class ServiceFile(SettingsFile):
     estimator: EstimatorSettings = EstimatorSettings()
     nmpc: NmpcSettings = NmpcSettings()
     faults: FaultSettings = FaultSettings()
+    historian: HistorianSettings = HistorianSettings()
+    drift: DriftSettings = DriftSettings()
+    retrain: RetrainSettings = RetrainSettings()
+    promotion: PromotionSettings = PromotionSettings()
     http: HttpSettings | None = None
 
     def tags(self) -> list[Tag]:

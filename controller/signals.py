@@ -12,12 +12,14 @@ GOOD, BAD, OUT_OF_RANGE, SPIKE, FROZEN = QUALITIES = ("good", "bad", "out of ran
 class Signal:
     """One measured value. `low` and `high` are what the model says is physically possible."""
 
-    def __init__(self, name: str, settings: Measured, low: float, high: float) -> None:
+    def __init__(self, name: str, settings: Measured, low: float, high: float, is_input: bool) -> None:
+        # The estimator screens outputs for lone spikes; an input would go straight through to the valves.
+        self._lone_jump, self._jumped = (high - low) / 4 if is_input else math.inf, False
         self.name, self.key, self.settings = name, f"measured.{name}.node", settings
         self._ends = {0.0, low, high, settings.min, settings.max}
         # Noise carries a true reading a little past a physical limit.
         self._margin = 0.02 * (high - low if math.isfinite(high - low) else 0)
-        self._physical = low, high
+        self.physical = low, high
         self._changes: deque[float] = deque(maxlen=24)
         self._repeats, self._unexplained, self._resolution, self._largest = 0, 0.0, math.inf, 0.0
         self._noise = settings.noise or 0.0
@@ -39,8 +41,17 @@ class Signal:
         if self.quality != GOOD:
             self.bad_cycles += 1
             return math.nan
+        self._jumped = abs(value - self.last_good) > self._lone_jump and not self._jumped
+        if self._jumped:
+            self.quality = SPIKE
+            return math.nan
         self.bad_cycles, self.last_good, self._largest = 0, value, max(self._largest, abs(value))
-        return math.nan if self.settings.on_change and self._repeats else value
+        return math.nan if self.repeated else value
+
+    @property
+    def repeated(self) -> bool:
+        """Whether a slow sensor merely holds its last result."""
+        return self.settings.on_change and self._repeats > 0
 
     def expect(self, change: float, noise: float) -> None:
         """Hear from the estimator how far the model expected this signal to move."""
@@ -53,7 +64,7 @@ class Signal:
         return self.settings.critical and self.bad_cycles > self.settings.max_bad_cycles
 
     def _judge(self, value: float) -> str:
-        settings, (low, high) = self.settings, self._physical
+        settings, (low, high) = self.settings, self.physical
         if value != value:
             return BAD
         margin = max(self._margin, 6 * self._noise, 0.02 * self._largest * (not self._margin))

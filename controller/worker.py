@@ -37,7 +37,7 @@ class EngineProcess:
         self._process: asyncio.subprocess.Process | None = None
         self._writer: asyncio.StreamWriter | None = None
         self._busy: asyncio.Task | None = None
-        self._restarting, self._missed, self._began = False, 0, 0.0
+        self._restarting, self.missed, self._began = False, 0, 0.0
         self.handover = Handover(None)
         self._to_take_over: Handover | None = None
         self.disturbances: list[str] = []
@@ -54,7 +54,7 @@ class EngineProcess:
             await asyncio.wait([self._busy])
 
     def take_over(self, handover: Handover, missed: int = 0) -> None:
-        self.handover, self._to_take_over, self._missed = handover, handover, missed
+        self.handover, self._to_take_over, self.missed = handover, handover, missed
 
     async def start(self) -> None:
         ours, theirs = socket.socketpair()
@@ -108,7 +108,7 @@ class EngineProcess:
         self.restarts += 1
         await self._end_process()
         await asyncio.gather(*filter(None, [old]), return_exceptions=True)
-        self.take_over(replace(self.handover, trajectory=None), self._missed + 1)
+        self.take_over(replace(self.handover, trajectory=None), self.missed + 1)
         while True:
             with contextlib.suppress(HybridloopError, OSError):
                 return await self.start()
@@ -125,18 +125,19 @@ class EngineProcess:
         if busy and busy.done() and busy.exception():
             busy = self._begin_restart()
         if busy and not busy.done():
-            self._missed += request.cycles
+            self.missed += request.cycles
             raise EngineUnavailable(
                 "it is being restarted" if self._restarting else "it is still busy with an earlier cycle"
             )
-        request = replace(request, cycles=min(request.cycles + self._missed, 1000))
-        self._restarting, self._missed, self._began = False, 0, loop.time()
+        request = replace(request, cycles=min(request.cycles + self.missed, 1000))
+        self._restarting, self.missed, self._began = False, 0, loop.time()
         self._busy = busy = asyncio.create_task(self._exchange(request))
         await asyncio.wait([busy], timeout=max(until - loop.time(), 0))
         if not busy.done():
             raise EngineUnavailable("it overran its share of the cycle")
         if busy.exception():
             self._begin_restart()
+            raise EngineUnavailable(str(busy.exception()))
         return busy.result()
 
     def _begin_restart(self) -> asyncio.Task:
@@ -144,10 +145,14 @@ class EngineProcess:
         return self._busy
 
 
-def serve(descriptor: int) -> None:
-    """The child's side."""
+def end_with_parent() -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG: even a hung child ends with the service.
+
+
+def serve(descriptor: int) -> None:
+    """The child's side."""
+    end_with_parent()
     engine = None
     with (
         contextlib.suppress(ConnectionError),
@@ -160,7 +165,7 @@ def serve(descriptor: int) -> None:
             try:
                 if engine is None:
                     engine = Engine(*message)
-                    answer = engine.sensor.model.names
+                    answer = engine.sensor.model.integrating
                 else:
                     request, handover = message
                     if handover:

@@ -41,11 +41,12 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
             by_experiment[name] = dict(zip(grid.names, values[:, index].tolist()))
             parameter_sd[index] = values[:, index].std(ddof=1) if len(values) > 1 else 0.1 * abs(values[0, index])
     varies = np.array([table.per_experiment for table in spec.parameters.values()], bool)
+    plain = tuned.held_out.get(WITHOUT_CLOSURES)
     scores = {
         "chosen": tuned.chosen,
         "training_rmse": rmse(spec, grid, fit.predicted),
         "validation_rmse": rmse(spec, grid, tuned.held_out[tuned.chosen]),
-        "validation_rmse_without_closures": rmse(spec, grid, tuned.held_out[WITHOUT_CLOSURES]),
+        "validation_rmse_without_closures": rmse(spec, grid, plain) if plain is not None else None,
         "candidates": {label: rmse(spec, grid, predicted) for label, predicted in tuned.held_out.items()},
         "parameters_by_experiment": by_experiment,
     }

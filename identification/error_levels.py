@@ -33,7 +33,7 @@ def error_levels(spec: ModelFile, tuned: Tuned) -> dict[str, ModelError]:
     ]
     seconds = float(np.clip(np.median(lasting) / 2, grid.duration / 50, grid.duration / 4))
     names = [*spec.closures, *spec.states]
-    effects, on_states = np.split(_variances(Dynamics(spec, fit.forms, names), tuned, seconds), [len(measured)])
+    effects, on_states = np.split(_variances(Dynamics(spec, fit.forms, names), tuned, seconds), [len(spec.outputs)])
     effects = effects[measured]
     strongest = (effects / strayed[:, None]).max(axis=0)
     suspicion = np.array([1.0 if name in spec.closures else _TRUST_IN_BALANCES for name in names])

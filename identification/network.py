@@ -69,7 +69,13 @@ class Network:
     link: Link
     weights: np.ndarray
 
+    centre: np.ndarray | None = None  # of the prior on the weights, if not zero
+
     family = "mlp"
+
+    @property
+    def anchor(self) -> np.ndarray:
+        return np.zeros(len(self.weights)) if self.centre is None else self.centre
 
     @classmethod
     def fresh(

@@ -30,7 +30,7 @@ def verdict(model: Model, tuned: Tuned) -> str:
     else:
         opening = "Poor: do not control with this model. Check its structure, or log longer and larger moves."
     text = f"{opening} Its worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."
-    if not model.closures:
+    if not model.closures or WITHOUT_CLOSURES not in tuned.held_out:
         return text
     if tuned.chosen == WITHOUT_CLOSURES:
         return f"{text} No learned closure validated better than none, so all stay at their guesses."

@@ -122,7 +122,7 @@ class Shooting:
         precision = np.where(group >= 0, 0.5, 0.02)
         precision[: len(fit.codes)] = unknowns.PRIOR_SD**-2
         of_static = (
-            np.append(unknowns.guess, np.zeros(weights)),
+            np.concatenate([unknowns.guess, *(form.anchor for form in fit.forms.values())]),
             precision if self._precision is None else self._precision,
             group,
             np.append(unknowns.low, np.full(weights, -np.inf)),

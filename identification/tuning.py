@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +20,12 @@ WITHOUT_CLOSURES = "no closures"
 @dataclass(frozen=True)
 class Candidate:
     label: str
-    recipes: Mapping[str, Recipe]
+    recipes: Mapping[str, Any]  # each has make(held_out), which gives the closure to start from
     codes: np.ndarray
     states: np.ndarray
     tuned: bool = True
     short_runs_first: bool = True
+    frozen: bool = False  # not even its parameters are fitted
 
 
 @dataclass(frozen=True)
@@ -47,15 +49,33 @@ def tune_closures(
     grid, rows = profiles.grid.excerpt(MAX_SHOOTING_ROWS)
     candidates = _candidates(profiles, choices, recipes, profiles.states[rows], fine_tune, filtered)
     trained = Fit({name: recipe.make() for name, recipe in recipes.items()}, profiles.codes, profiles.states[rows])
-    begins = Shooting(spec, grid, trained).stable_segments()
-    tasks = [(spec, grid, begins, candidate, fold) for candidate in candidates for fold in range(FOLDS)]
-    fits = workers.map("Fine-tuning through the simulation", _fit, tasks)
-    by_label = {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(candidates)}
-    held_out = {label: _stitched(grid, folds) for label, folds in by_label.items()}
+    return compete(spec, grid, trained, candidates, workers)
+
+
+def compete(
+    spec: ModelFile,
+    grid: Grid,
+    typical: Fit,
+    candidates: list[Candidate],
+    workers: Workers,
+    earlier: Tuned | None = None,
+) -> Tuned:
+    """Cross-validate the candidates, simplest first, and fit the winner to all the data.
+
+    `typical` shows where free runs must be cut to stay stable. Candidates that `earlier` has tried are not tried again.
+    """
+    begins, held_out = Shooting(spec, grid, typical).stable_segments(), dict(earlier.held_out) if earlier else {}
+    new = [candidate for candidate in candidates if candidate.label not in held_out]
+    tasks = [(spec, grid, begins, candidate, fold) for candidate in new for fold in range(FOLDS)]
+    fits = workers.map(f"Fine-tuning {'further' if earlier else 'through the simulation'}", _fit, tasks)
+    by_label = {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(new)}
+    held_out |= {label: _stitched(grid, folds) for label, folds in by_label.items()}
     # The table has seen every row, which flatters the closures as trained; any gain from fine-tuning is enough.
-    improved = fine_tune and recipes and _loss(grid, held_out["fine-tuned"]) < _loss(grid, held_out["as trained"])
+    improved = "fine-tuned" in held_out and _loss(grid, held_out["fine-tuned"]) < _loss(grid, held_out["as trained"])
     finalists = [candidate for candidate in candidates if candidate.tuned or not improved]
     winner = finalists[_simplest_as_good(grid, [held_out[candidate.label] for candidate in finalists])]
+    if earlier and winner.label not in by_label:
+        return replace(earlier, held_out=held_out)
     starts = sorted(by_label[winner.label], key=lambda fit: _loss(grid, fit.predicted))[:2]
     finals = workers.map(
         "Fitting to all the data", _fit, [(spec, grid, begins, winner, None, start) for start in starts]
@@ -119,7 +139,7 @@ def _fit(
         start = Fit(forms, candidate.codes, candidate.states)
     shooting = Shooting(spec, grid, start)
     if not candidate.tuned:
-        fit = shooting.tune(begins, used, rounds=4, free=len(start.codes))
+        fit = shooting.tune(begins, used, rounds=4, free=0 if candidate.frozen else len(start.codes))
     else:
         if candidate.short_runs_first and not resumed and spec.states:
             shooting.tune(short_segments(grid, max(120 // len(spec.states), 4)) | begins, used, rounds=3)

@@ -8,8 +8,7 @@ import numpy as np
 
 from .expressions import parse, parse_inequality
 from .model_file import ModelFile
-
-_MAX_COUPLED = 12
+from .roots import root_of
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def entries(vector: ca.SX) -> list[ca.SX]:
 class Equations:
     """Every name's value, and the states' rates a second.
 
-    `start` replaces the implicit algebraics' guesses, and selects a root finder that can be turned into C.
+    `start` replaces the implicit algebraics' guesses.
     """
 
     def __init__(
@@ -91,35 +90,10 @@ class Equations:
         values = self._explicit({**known, **dict(zip(spec.implicit, entries(unknown)))})
         residual = column(parse(spec.algebraics[name].residual).evaluate(values) for name in spec.implicit)
         self._require_index_one(ca.jacobian_sparsity(residual, unknown))
-        own = {symbol.element_hash() for symbol in entries(unknown)}
-        given = column(symbol for symbol in ca.symvar(residual) if symbol.element_hash() not in own)
         guess = np.array([spec.algebraics[name].guess for name in spec.implicit])
-        scale = np.where(guess != 0, np.abs(guess), 1)
-        slope = ca.jacobian(residual, unknown)
-        both = ca.Function("both", [unknown, given], [residual, slope])
-        problem = ca.Function("residual", [unknown, given], [both(unknown * scale, given)[0]])
-        # Residuals have the user's units, so only the size of a step, not of a residual, may end the iteration.
-        options = {
-            "error_on_fail": False,
-            "show_eval_warnings": False,
-            "abstol": 1e-30,
-            "abstolStep": 1e-7,
-            "max_iter": 60,
-        }
-        finder = ca.rootfinder("implicit", "newton" if start is None else "fast_newton", problem, options)
-        # Differentiating the root finder is slow. Newton steps from its answer have the same derivatives, and are
-        # plain arithmetic, unless many algebraics are coupled.
-        coupled = np.diff(slope.sparsity().btf()[3]).max() > _MAX_COUPLED
-        root = finder((ca.SX(guess) if start is None else start) / scale, given)
-        # Rounding has no derivative, which is what cuts the root finder out of them.
-        root = scale * (root if coupled else ca.floor(root * 2.0**40 + 0.5) / 2.0**40)
-        for _ in range(0 if coupled else 2):
-            value, matrix = both(root, given)
-            root -= ca.solve(matrix, value)
-        # A root finder that gave up returns its last iterate, which must not pass for a solution.
-        value, matrix = both(root, given)
-        missed = ca.mmax(ca.fabs(value) - 1e-6 * ca.mtimes(ca.fabs(matrix), ca.fabs(root) + 1e-6 * scale)) > 0
-        return root + ca.if_else(missed, np.nan, 0)
+        return root_of(
+            residual, unknown, ca.SX(guess) if start is None else start, np.where(guess != 0, np.abs(guess), 1)
+        )
 
     def _require_index_one(self, sparsity: ca.Sparsity) -> None:
         from scipy.sparse import csr_matrix  # Slow to import, and most models have no implicit algebraic.

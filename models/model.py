@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -74,10 +74,27 @@ class Model:
     @cached_property
     def fingerprint(self) -> str:
         """Changes whenever the model's predictions could."""
-        digest = hashlib.sha256(repr((self.spec.model_dump(), sorted(self.parameters.items()))).encode())
+        digest = hashlib.sha256(repr((self.spec.text, sorted(self.parameters.items()))).encode())
         for _, closure in sorted(self.closures.items()):
             digest.update(repr(closure.inputs).encode() + closure.onnx)
         return digest.hexdigest()[:12]
+
+    def ordered_like(self, other: ModelFile) -> "Model":
+        """The same model with its inputs, states and outputs in another's order. They must be the same names."""
+        tables = {}
+        for section in ("inputs", "states", "outputs"):
+            own, wanted = getattr(self.spec, section), getattr(other, section)
+            if own.keys() != wanted.keys():
+                raise InputError(
+                    f"its {section} ({', '.join(own)}) are not those of the live model ({', '.join(wanted)})."
+                )
+            tables[section] = {name: own[name] for name in wanted}
+        ordered = replace(self, spec=self.spec.model_copy(update=tables))
+        if self.start_mean is None:
+            return ordered
+        order = [*map(list(self.spec.states).index, other.states), *range(len(other.states), len(self.start_mean))]
+        covariance = self.joint_prior()[1][np.ix_(order, order)]
+        return replace(ordered, start_mean=[self.start_mean[i] for i in order], start_covariance=covariance.tolist())
 
     def laws(self) -> dict[str, Law]:
         return {name: Law(closure.inputs, closure.function.symbolic) for name, closure in self.closures.items()}

@@ -13,7 +13,8 @@ from onnx import helper, numpy_helper
 from .errors import InputError
 
 _NATIVE = (
-    "Abs Add Cast Clip Concat Constant Cos Div Elu Erf Exp Gather Gelu Gemm Greater Less Where Identity LeakyRelu Log MatMul Max Min "
+    "Abs Add Cast Clip Concat Constant Cos Div Elu Erf Exp Gather Gelu Gemm Greater Less Where Identity LeakyRelu "
+    "Log MatMul Max Min "
     "Mul Neg Pow Reciprocal Relu Reshape Selu Sigmoid Sign Sin Slice Softplus Softsign Split Sqrt Sub Sum Tanh Transpose"
 )
 _RESHAPES = ("Flatten", "Squeeze", "Unsqueeze")

@@ -50,7 +50,10 @@ class Predictor:
     def __call__(self, experiment: Experiment, warmup: int = DEFAULT_WARMUP) -> Series:
         if warmup < 0:
             raise InputError(f"--warmup is {warmup}; it counts rows, so give 0 or more.")
-        experiment = experiment.delayed(self._model.spec)
+        return self.run_on_felt_inputs(experiment.delayed(self._model.spec), warmup)
+
+    def run_on_felt_inputs(self, experiment: Experiment, warmup: int) -> Series:
+        """For an experiment that is `delayed` already."""
         start = self._fit_start(experiment.take(slice(warmup)))
         (values,) = self._simulation.reported.rows(*self._run(start, experiment))
         return Series(experiment.time, dict(zip(self._model.spec.reported, values.T)), experiment.utc)

@@ -77,15 +77,22 @@ class Recording:
         return [replace(piece, name=f"{whole.name}, part {index}") for index, piece in enumerate(usable, 1)]
 
 
-def read_recording(
-    spec: ModelFile, files: Sequence[Path | str], options: LogOptions, note: Note = lambda _: None
-) -> Recording:
+def _wanted_columns(spec: ModelFile, options: LogOptions) -> dict[str, str]:
     tables = spec.inputs | spec.outputs
     for flag, given in (("--map", options.columns), ("--unit", options.units)):
         for name in given.keys() - tables.keys():
             raise InputError(f"{flag}: the model has no input or output {name!r}. {suggest(name, tables)}")
-    wanted = {name: options.columns.get(name, table.column or name) for name, table in tables.items()}
-    log = read_log(files, options, set(wanted.values()))
+    return {name: options.columns.get(name, table.column or name) for name, table in tables.items()}
+
+
+def read_recording(
+    spec: ModelFile, files: Sequence[Path | str], options: LogOptions, note: Note = lambda _: None
+) -> Recording:
+    return recording_of(spec, read_log(files, options, set(_wanted_columns(spec, options).values())), options, note)
+
+
+def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = lambda _: None) -> Recording:
+    wanted = _wanted_columns(spec, options)
     for text in log.notes:
         note(text)
     columns, absent = {}, {}
@@ -95,7 +102,10 @@ def read_recording(
             name not in options.columns and _find(log, name, set(wanted.values()) - {name})
         )
         if not found or not label:
-            problem = f"{log.name}: there is no column {label!r} for {name}. {suggest(label, log.columns)} Map one with --map {name}=COLUMN."
+            problem = (
+                f"{log.name}: there is no column {label!r} for {name}. {suggest(label, log.columns)} "
+                f"Map one with --map {name}=COLUMN."
+            )
             if name in spec.inputs or (label and name in options.columns):
                 raise InputError(problem)
             absent[name] = problem

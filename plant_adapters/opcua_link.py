@@ -124,6 +124,7 @@ class OpcUaLink:
         return task.result()
 
     async def read(self, deadline: float) -> dict[str, float]:
+        """Every tag by key, within `deadline` seconds; NaN where its quality is not Good."""
         directory, tags = self._connected(), [tag for tag in self._tags if self._nodes[tag.key].readable]
         wanted = [(self._nodes[tag.key].id, ua.AttributeIds.Value) for tag in tags]
         *answers, namespaces = await self._call(
@@ -136,6 +137,7 @@ class OpcUaLink:
         return values | {tag.key: self.encodings[tag.key].decode(_number(answer)) for tag, answer in zip(tags, answers)}
 
     async def write(self, values: Mapping[str, float], deadline: float) -> dict[str, str]:
+        """Returns the reason for each key that was refused."""
         directory, writes = self._connected(), []
         for key, value in values.items():
             node, raw = self._nodes[key], self.encodings[key].encode(value)

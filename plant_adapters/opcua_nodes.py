@@ -41,7 +41,13 @@ class Node:
     def problem_for(self, tag: Tag) -> str | None:
         if not self.type_name:
             return f"the server has no such variable ({self.status}). `hybridloop browse` lists its ids"
-        if self.type_name not in DTYPES and not (tag.role == "moment" and self.type_name == "DateTime"):
+        # A vendor's type shows only in a value, and a sensor that is Bad has none.
+        undecided = self.value is None and self.status != "Good" and not tag.written
+        if (
+            self.type_name not in DTYPES
+            and not undecided
+            and not (tag.role == "moment" and self.type_name == "DateTime")
+        ):
             return f"its type is {self.type_name}, and a single number is needed"
         if self.type_name == "Boolean" and tag.role in ("number", "code", "moment"):
             return "its type is Boolean, and a number is needed"

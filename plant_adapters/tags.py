@@ -1,10 +1,9 @@
 """The values that cross to and from the plant, whatever carries them."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 
@@ -74,20 +73,3 @@ class Encoding:
 
 class LinkError(HybridloopError):
     """The plant did not answer."""
-
-
-class Link(Protocol):
-    """A connection to the plant. Calls end by their deadline, in seconds from now."""
-
-    encodings: Mapping[str, Encoding]
-    session: int  # changes with each new connection
-
-    async def open(self) -> None: ...
-
-    async def read(self, deadline: float) -> dict[str, float]:
-        """Every tag by key; NaN where its quality is not Good."""
-
-    async def write(self, values: Mapping[str, float], deadline: float) -> dict[str, str]:
-        """Returns the reason for each key that was refused."""
-
-    async def close(self) -> None: ...

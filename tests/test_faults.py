@@ -268,3 +268,33 @@ def test_the_accept_command_gives_a_verdict_for_each_expectation(tanks, capfd):
 def test_the_audit_notices_an_unsafe_write(lag):
     with pytest.raises(AssertionError, match="moves too far"):
         Run(lag, "", 6, each=lambda stand: stand.rig.seconds == 4 and stand.rig.write("u.remote_setpoint", 9.0))
+
+
+def test_a_stuck_loop_sheds_even_when_each_move_is_small(lag):
+    edit(lag / "service.toml", "horizon = 30", "horizon = 100")
+    edit(lag / "service.toml", "setpoint = 12", "setpoint = 10")
+    run = Run(lag, fault("stuck", 10, target="u") + change(12, "load = 0.3"), 70)
+    assert run.statuses.endswith("3")
+
+
+def test_a_clamp_that_no_flag_reports_is_excused_with_an_alarm(lag):
+    run = Run(lag, "", 40, header="request = 2\nloops.u = { max = 5.7, initial = 5 }")
+    assert set(run.statuses[3:]) == {"2"}
+    assert "clamped at 5.7" in run.events
+
+
+def test_a_bad_remote_flag_sheds(lag):
+    assert re.fullmatch("2{10}3+", Run(lag, fault("bad", target="u.remote"), 20).statuses[3:])
+
+
+def test_a_loop_in_manual_that_leaves_its_limits_sheds_and_so_cannot_jump_back(lag):
+    in_loop(lag, "min = 3")
+    run = Run(lag, fault("manual", 10, 15, "u") + change(12, "u = 0"), 20)
+    assert set(run["u"][12:]) == {0}
+
+
+def test_a_checkpoint_is_not_believed_once_the_loops_have_been_moved(lag):
+    events = change(0, "load = 3") + fault("service-restart", 70, 170) + change(75, "load = 0, u = 6") + request(2, 172)
+    run = Run(lag, events, 200)
+    assert run.statuses[175:] == "2" * 25
+    assert np.abs(run["u"][170:] - 6).max() < 0.3

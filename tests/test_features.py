@@ -8,6 +8,7 @@ import pytest
 from hybridloop.identification.network import Link, Network
 from hybridloop.models import Model, ModelFile, save_bundle
 from hybridloop.models.model import Closure
+from hybridloop.plant_adapters.tags import Encoding
 from hybridloop.workflows.trial import ClosedLoop
 
 from .support import LAG, edit, hybridloop, manipulated, measured, scenario_in, service_in, service_text, write
@@ -224,3 +225,48 @@ def test_replay_shows_the_moves_that_a_trial_made(lag, capfd):
         == 0
     )
     np.testing.assert_allclose(pl.read_csv(lag / "replay.csv")["u.move"][2:], trial["u.move"][2:], atol=2e-3)
+
+
+def test_a_cold_start_on_a_wrong_model_does_not_bump_a_steady_plant(lag):
+    write(
+        lag / "model.toml", LAG.replace("2 * a", "2.6 * a").replace(", initial = 5", "").replace(", initial = 10", "")
+    )
+    edit(lag / "service.toml", "plant.toml", "model.toml")
+    edit(lag / "service.toml", "setpoint = 12", "setpoint = 10")
+    run, _ = closed_loop(lag, duration=60)
+    assert np.abs(run["true.b"] - 10).max() < 0.1
+
+
+def test_moves_smaller_than_an_integer_nodes_count_add_up(lag):
+    edit(lag / "service.toml", "horizon = 30", "horizon = 300")
+    loop = ClosedLoop(service_in(lag), scenario_in(lag, "request = 2"))
+    loop.link.encodings |= dict.fromkeys(("manipulated.u.node", "manipulated.u.readback"), Encoding("int16", 0.1))
+    run = loop.run(500).series()
+    np.testing.assert_allclose(run["u"] * 10, np.round(run["u"] * 10), atol=1e-9)
+    assert run["true.b"][-100:].mean() == pytest.approx(12, abs=0.03)
+
+
+def test_a_lone_spike_in_a_measured_input_moves_nothing(tmp_path):
+    plant = LAG.replace("[states]", "d = { min = -5, max = 5 }\n[states]").replace("+ load", "+ d")
+    tables = measured("y") + measured("d") + manipulated("u") + "[controlled.y]\nsetpoint = 10"
+    run, _ = closed_loop(
+        tmp_path, tables, plant, '{ at = 30, until = 31, fault = "offset", target = "d", size = 4 }', 50
+    )
+    assert np.ptp(run["u"][25:]) < 0.1
+
+
+def test_a_titration_curve_is_crossed(tmp_path):
+    plant = """
+    [inputs]
+    base = { min = 0, max = 2 }
+    [states]
+    w = { rate = "(0.004 * base - 0.003 - w) / 10", initial = -0.0005 }
+    [algebraics]
+    p = { residual = "w + 10^(-p) - 10^(p - 14) - 0.001 / (1 + 10^(6.35 - p))", guess = 7 }
+    [outputs]
+    pH = { equals = "p", noise = 0.01 }"""
+    run, _ = closed_loop(
+        tmp_path, measured("pH") + manipulated("base", "max_move = 0.05") + "[controlled.pH]\nsetpoint = 6.5", plant
+    )
+    assert run["true.p"][0] < 3.5
+    assert run["true.p"][-20:].mean() == pytest.approx(6.5, abs=0.01)

@@ -22,6 +22,7 @@ def test_a_long_horizon_gives_the_lqr_move(lag):
         measured("y")
         + manipulated("u")
         + "[controlled.y]\nsetpoint = 10.3\n[nmpc]\nintervals = 100\nresponse_time = 5\nsubsteps = 4\n"
+        + "[estimator]\ndisturbances = []\n"
     )
     write(lag / "service.toml", service_text(tables, horizon=100))
     cycle, weights, mean = first_plan(
@@ -43,7 +44,7 @@ def test_the_constrained_plan_is_ipopts(tanks):
     edit(tanks / "service.toml", "preferred = 2.5e-5", "")
     edit(tanks / "service.toml", "LI1 = { min = 0.05, max = 0.55 }", "LI1 = { max = 0.42 }")
     loop = ClosedLoop(
-        service_in(tanks, '[nmpc]\nalgorithm = "sqp"\ntargets = false\nsubsteps = 4\n'),
+        service_in(tanks, '[nmpc]\nalgorithm = "sqp"\ntargets = false\nsubsteps = 4\n[estimator]\ndisturbances = []\n'),
         scenario_in(tanks, "[[events]]\nat = 0\nrequest = 1"),
     )
     cycle, weights, mean = first_plan(loop)

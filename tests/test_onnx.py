@@ -50,7 +50,10 @@ def test_our_networks_mean_the_same_everywhere(bounds):
 
 def test_a_graph_that_the_two_runtimes_read_differently_is_refused():
     # Single precision loses the input under the offset; CasADi's double precision does not.
-    text = '<ir_version: 8, opset_import: ["" : 17]> g (float[1,1] x) => (float[1,1] y) <float big = {1e9}> { a = Add(x, big) y = Sub(a, big) }'
+    text = (
+        '<ir_version: 8, opset_import: ["" : 17]> g (float[1,1] x) => (float[1,1] y) '
+        "<float big = {1e9}> { a = Add(x, big) y = Sub(a, big) }"
+    )
     function = OnnxFunction(onnx.parser.parse_model(text).SerializeToString(), "net")
     with pytest.raises(InputError, match="onnxruntime gives"):
         function.verify(np.zeros(1), np.ones(1))

@@ -1,7 +1,19 @@
 from .acceptance import run_acceptance
 from .demo import run_demo
 from .live import run_service
+from .promotion import promote, rollback, service_status
 from .replay import run_replay
+from .retraining import retrain
 from .trial import run_trial
 
-__all__ = ["run_acceptance", "run_demo", "run_replay", "run_service", "run_trial"]
+__all__ = [
+    "promote",
+    "retrain",
+    "rollback",
+    "run_acceptance",
+    "run_demo",
+    "run_replay",
+    "run_service",
+    "run_trial",
+    "service_status",
+]

@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..controller import Service, ServiceFile
+from ..controller import ServiceFile
 from ..controller.cycle import Cycle
 from ..simulator import PlcServer, Rig, Scenario
 from ..simulator.expectations import Outcome
 from ..simulator.scenario import Event
+from .live import full_service
 from .lockstep import Lockstep
 from .trace import Trace
 from .wiring import Operator, rewired, rig_for
@@ -56,7 +57,8 @@ class TestStand:
 
     __test__ = False
 
-    def __init__(self, settings: ServiceFile, scenario: Scenario, state_dir: Path) -> None:
+    def __init__(self, settings: ServiceFile, scenario: Scenario, state_dir: Path, serve_http: bool = False) -> None:
+        self._http = settings.http if serve_http else None
         self._settings, self._state_dir = settings, state_dir.absolute()
         self.rig = rig_for(settings, scenario)
         self.audit, self._operator = WriteAudit(self.rig, settings), Operator(self.rig)
@@ -65,9 +67,6 @@ class TestStand:
         self.finished = False
         self._due: list[Event] = []
         self.rig.fault_handlers.append(lambda event, begins: self._due.extend([event] * begins))
-
-    def make_service(self, settings: ServiceFile, pace: Lockstep) -> Service:
-        return Service(settings, pace)
 
     async def run(self, duration: float) -> None:
         rig = self.rig
@@ -81,10 +80,10 @@ class TestStand:
             return not (self.finished or self._service_is_down())
 
         async with PlcServer(rig) as self.server:
-            self.settings = rewired(self._settings, self.server.url, state_dir=str(self._state_dir), http=None)
+            self.settings = rewired(self._settings, self.server.url, state_dir=str(self._state_dir), http=self._http)
             self._pace = Lockstep(rig, self.server, before_cycle)
             while not self.finished:
-                self._pace.service = self.service = self.make_service(self.settings, self._pace)
+                self._pace.service = self.service = full_service(self.settings, self._pace)
                 self.service.observers += self.observers
                 await self.service.run()
                 while (

@@ -3,11 +3,31 @@
 from pathlib import Path
 
 from ..controller import Service, ServiceFile
-from ..controller.pace import RealTime
+from ..controller.lifecycle import Helpers
+from ..controller.pace import Pace, RealTime
+from .apart import run_apart
 from .signals import run_until_signalled
+
+
+def _retrain(settings: ServiceFile) -> str:
+    from .retraining import retrain_and_promote
+
+    return retrain_and_promote(settings)
+
+
+def _judge(settings: ServiceFile, version: str, earlier: str) -> str | None:
+    from .promotion import judge_probation
+
+    return judge_probation(settings, version, earlier)
+
+
+def full_service(settings: ServiceFile, pace: Pace) -> Service:
+    """Retraining and probation import their libraries, and run, in processes of their own."""
+    helpers = Helpers(lambda: run_apart(_retrain, settings), lambda new, old: run_apart(_judge, settings, new, old))
+    return Service(settings, pace, helpers)
 
 
 def run_service(path: Path | str, speed: float = 1.0) -> None:
     """Until SIGTERM or Ctrl-C."""
     settings = ServiceFile.load(path)
-    run_until_signalled(Service(settings, RealTime(settings.sample_time, speed)).run())
+    run_until_signalled(full_service(settings, RealTime(settings.sample_time, speed)).run())

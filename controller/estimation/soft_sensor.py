@@ -1,14 +1,16 @@
 """The soft sensor: one of the filters, with outlier rejection, late lab results and recovery around it."""
 
+import contextlib
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...models import HybridloopError, Model
 from ...models.integration import IntegrationError
+from ...models.model import state_scales
 from ...models.model_file import limits_of
 from ..service_file import EstimatorSettings
 from .disturbances import DisturbedModel
@@ -57,9 +59,10 @@ class SoftSensor:
         sample_time: float,
         cache: Path,
         history_seconds: float = 0.0,
+        starts_at_rest: bool = False,
     ) -> None:
         self.model = DisturbedModel(model, measured, settings, reported)
-        self._settings, self._history_seconds = settings, history_seconds
+        self._settings, self._history_seconds, self._starts_at_rest = settings, history_seconds, starts_at_rest
         self._tuning = Tuning(
             self.model, settings, np.isin(list(model.spec.outputs), measured), {**model.noise, **noise}
         )
@@ -115,15 +118,44 @@ class SoftSensor:
         rejected = surprising & ~self._trusted
         self._trusted = np.where(surprise == surprise, surprising, self._trusted)
         sample.outputs = np.where(rejected | saturated, np.nan, outputs)
-        self.belief = self._filter.update(prior, sample)
+        self.belief = self._update(prior, sample)
         if seconds:
             tuning.adapt(prior, self.belief)
-        elif tuning.imperfect:
-            self.belief = self._with_settled_parameters(self.belief)
         self._remember(before, sample)
         change = expected - self._last_outputs if seconds and not adopted else np.zeros(len(outputs))
         self._last_outputs = model.outputs(self.belief.mean, inputs)[0]
         return Estimate(*self.report(), surprise, rejected, change, sample.noise)
+
+    def _update(self, prior: Belief, sample: Sample) -> Belief:
+        belief = self._filter.update(prior, sample)
+        if sample.seconds:
+            return belief
+        belief = self._with_settled_parameters(belief) if self._tuning.imperfect else belief
+        return self._at_rest(belief, sample.inputs) if self._starts_at_rest and self.model.count else belief
+
+    def _at_rest(self, belief: Belief, inputs: np.ndarray) -> Belief:
+        """A controller's first guess is that the plant stands still, so a model error causes no first move.
+
+        The covariance gains the way back, so a plant that is in fact moving is followed within a few samples.
+        """
+        model, mean, count = self.model, belief.mean, self.model.count
+        scales, own = state_scales(model.model.spec, mean[:count]), slice(count, count + len(model.integrating))
+        pushes = np.abs(model.rates(mean, inputs)[1][:count, own] / scales[:, None]).max(axis=0) * (
+            self._settings.response_time or 1
+        )
+        freedom = belief.covariance.copy()
+        freedom[own, own] += np.diag((0.03 / np.where(pushes > 0, pushes, np.inf)) ** 2)
+        for _ in range(5):
+            rates, slopes = (part[:count] for part in model.rates(mean, inputs))
+            spread = slopes @ freedom @ slopes.T
+            # What nothing uncertain can explain is really moving.
+            slack = np.diag(1e-9 * spread.diagonal() + (1e-4 * scales / (self._settings.response_time or 1)) ** 2)
+            mean = belief.mean - freedom @ slopes.T @ np.linalg.solve(
+                spread + slack, rates + slopes @ (belief.mean - mean)
+            )
+            mean = np.clip(mean, model.low, model.high)
+        shift = mean - belief.mean
+        return Belief(mean, belief.covariance + np.outer(shift, shift)) if np.isfinite(shift).all() else belief
 
     def _with_settled_parameters(self, belief: Belief) -> Belief:
         """Once the first sample has set them, an experiment's own parameters must not soak up the model's errors."""
@@ -167,13 +199,30 @@ class SoftSensor:
         warned, self._doubted[output] = self._doubted.get(output, False), surprise > max_surprise
         if surprise > max_surprise and not warned:
             return f"it is {surprise:.0f} standard deviations from the estimate; a second such result will be believed"
-        sample.outputs, sample.noise[output] = outputs, noise
-        for index in range(first, len(history)):
-            clock, _, sample = history[index]
-            history[index] = (clock, belief, sample)
-            belief = self._filter.update(self._filter.predict(belief, sample), sample)
-        self.belief, self._last_outputs = belief, self.model.outputs(belief.mean, self._inputs)[0]
-        return None
+        steps = [(clock, later) for clock, _, later in list(history)[first:]]
+        steps[0] = (
+            steps[0][0],
+            replace(
+                sample,
+                outputs=outputs,
+                noise=np.where(np.isfinite(sample.outputs), sample.noise, self._tuning.noise_of(outputs)),
+            ),
+        )
+        replayed = []
+        with np.errstate(all="ignore"), contextlib.suppress(IntegrationError, ValueError, np.linalg.LinAlgError):
+            for clock, later in steps:
+                replayed.append((clock, belief, later))
+                belief = self._update(self._filter.predict(belief, later), later)
+            if np.isfinite(
+                belief.covariance.sum() + (expected := self.model.outputs(belief.mean, self._inputs)[0]).sum()
+            ):
+                self._history, self.belief, self._last_outputs = (
+                    deque([*list(history)[:first], *replayed]),
+                    belief,
+                    expected,
+                )
+                return None
+        return "the model cannot be run from such a value"
 
     def memory(self) -> Memory | None:
         if self.belief is None:

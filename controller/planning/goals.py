@@ -19,7 +19,6 @@ class Goals:
     may_fall: np.ndarray
     may_rise: np.ndarray
     preferred: np.ndarray  # NaN for no preference
-    pull: float = 1.0  # how hard the inputs are drawn to their preferred values
     retune: bool = False
 
 

@@ -155,7 +155,7 @@ class Nmpc:
         p["reference"][:], p["tracking"][:] = np.where(asked, ramped, 0), self._tracking * np.sqrt(goals.weight * asked)
         pulled = target == target
         p["target"][:] = np.where(pulled, variables.shares(target), 0)
-        p["resting"][:-1] = self._resting * (pulled * goals.pull**0.5)
+        p["resting"][:-1] = self._resting * pulled
         self._load_input_limits(goals, now)
         solver.soft_low[:] = np.maximum((low - watched) / weights.error_scale, -_FAR)[variables.limited]
         solver.soft_high[:] = np.minimum((high - watched) / weights.error_scale, _FAR)[variables.limited]

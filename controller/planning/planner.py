@@ -61,7 +61,7 @@ class Planner:
         target = self._targets and self._targets.solve(
             states, inputs, offsets * (self._model.fading == 0), goals, low, high
         )
-        aims = goals.setpoint, low, high, goals.preferred if goals.pull > 1 else np.full(len(goals.preferred), np.nan)
+        aims = goals.setpoint, low, high, np.full(len(goals.preferred), np.nan)
         if target:
             spare = (goals.preferred == goals.preferred) | (variables.cost != 0)
             aims = (

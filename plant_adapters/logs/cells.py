@@ -20,13 +20,16 @@ _CLOCK = re.compile(
 )
 _MONTH = rf"({'|'.join(' '.join(MONTHS).split())})[^\W\d]{{0,7}}\.?"
 _DATE = re.compile(
-    rf"(?i)([^\W\d]{{2,10}}\.?,? )?(\d{{1,4}}([-/.])\s?\d\d?\3\s?\d{{1,4}}(?![\d]|\.\d)|\d\d?(st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/ ,]*\d\d"
+    rf"(?i)([^\W\d]{{2,10}}\.?,? )?(\d{{1,4}}([-/.])\s?\d\d?\3\s?\d{{1,4}}(?![\d]|\.\d)"
+    rf"|\d\d?(st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/ ,]*\d\d"
     rf"|{_MONTH}[-/ ]+\d\d?(st|nd|rd|th)?[-/ ,]+\d\d|\d{{4}}[-/ ]{_MONTH}[-/ ]\d|(19|20)\d{{6}}[T _]\d\d:?\d\d)"
 )
 _THOUSANDS = re.compile(r"\d{1,3}(\.\d{3}){2,}(,\d+)?")
 _TIME_NAME = re.compile(
-    r"(?i)((elapsed|run|process|sample|local|utc|log)[ _]?)?(time|date|datetime|date[ _/]+time|time[ _]?stamp|timestring|zeit|datum|zeitstempel|uhrzeit|"
-    r"tiempo|fecha|hora|temps|tijd|elapsed|ts|(?-i:t))([ _/,]+(in )?(?P<suffix>ms|s|sec|secs|seconds|min|mins|minutes|h|hr|hrs|hours|d|days|utc))?"
+    r"(?i)((elapsed|run|process|sample|local|utc|log)[ _]?)?(time|date|datetime|date[ _/]+time|time[ _]?stamp|"
+    r"timestring|zeit|datum|zeitstempel|uhrzeit|"
+    r"tiempo|fecha|hora|temps|tijd|elapsed|ts|(?-i:t))"
+    r"([ _/,]+(in )?(?P<suffix>ms|s|sec|secs|seconds|min|mins|minutes|h|hr|hrs|hours|d|days|utc))?"
     r"|(?P<whole>seconds?|secs?|minutes?|hours?|days?|epoch|unix[ _]?time|epoch[ _]?(time|ms|s))"
 )
 _BRACKETED = re.compile(r"(?P<name>.*?)\s*(\[(?P<square>[^\[\]]*)\]|\((?P<round>(?:[^()]|\([^()]*\))*)\))", re.DOTALL)

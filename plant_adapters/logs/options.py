@@ -72,7 +72,8 @@ class Log(Series):
             )
         if self.time_unit:
             notes.append(
-                f"The time is in {self.time_unit}. If a model has another time unit, read the result with --time-unit {self.time_unit}."
+                f"The time is in {self.time_unit}. If a model has another time unit, "
+                f"read the result with --time-unit {self.time_unit}."
             )
         first, last = (
             np.datetime_as_string(self.time[[0, -1]], "s").tolist() if self.dated else self.time[[0, -1]].tolist()

@@ -9,8 +9,10 @@ import polars as pl
 
 from ...models import InputError
 from ...models.model_file import SECONDS
+from ..historian import Recorded, historian_at, read_cycles
 from .options import Log, LogOptions, Source
 from .tables import Signal, read_signals
+from .time_axis import TimeAxis
 from .timestamps import parse_timestamps
 
 TIME_UNIT_SECONDS = SECONDS | {"ms": 1e-3}
@@ -29,14 +31,33 @@ def read_log(
     """Several files are merged on time. `tags` are names that must not be taken for the time column."""
     options = options or LogOptions()
     paths = [path for log in ([logs] if isinstance(logs, Path | str) else logs) for path in files_of(log)]
+    if len(paths) == 1 and (historian := historian_at(paths[0])):
+        source, recorded = Source(str(historian), options), read_cycles(historian)
+        if not recorded.columns:
+            raise source.error("the historian has recorded no values yet.")
+        return _within_windows(log_of_cycles(recorded, historian.name), source)
     signals, notes = [], []
     for path in paths:
         source = Source(str(path), options)
-        signals += _with_fine_times(read_signals(path, source, tags), source)
+        historian = historian_at(path)
+        signals += (
+            _signals_of(read_cycles(historian))
+            if historian
+            else _with_fine_times(read_signals(path, source, tags), source)
+        )
         notes += source.notes
     source = Source("+".join(map(str, paths)), options)
     log = _within_windows(_merged(signals, source), source)
     return replace(log, name="+".join(path.name for path in paths), notes=notes + source.notes)
+
+
+def log_of_cycles(recorded: Recorded, name: str) -> Log:
+    return Log(recorded.time, recorded.columns, True, name=name, bad=recorded.bad, breaks=recorded.breaks)
+
+
+def _signals_of(recorded: Recorded) -> list[Signal]:
+    axis = TimeAxis(recorded.time, np.ones(len(recorded.time), bool), [], utc=True)
+    return [Signal(name, axis, slice(None), values, recorded.bad[name]) for name, values in recorded.columns.items()]
 
 
 def _with_fine_times(signals: list[Signal], source: Source) -> list[Signal]:
@@ -147,10 +168,7 @@ def _within_windows(log: Log, source: Source) -> Log:
     if not kept.any():
         raise source.error(f"no row is left in the chosen times; the log runs from {log.time[0]} to {log.time[-1]}.")
     columns, bad = ({name: values[kept] for name, values in table.items()} for table in (log.columns, log.bad))
-    return replace(
-        log,
-        time=log.time[kept],
-        columns=columns,
-        bad=bad,
-        breaks=np.diff(np.flatnonzero(kept), prepend=np.argmax(kept)) > 1,
+    breaks = (np.diff(np.flatnonzero(kept), prepend=np.argmax(kept)) > 1) | (
+        False if log.breaks is None else log.breaks[kept]
     )
+    return replace(log, time=log.time[kept], columns=columns, bad=bad, breaks=breaks)

@@ -8,7 +8,8 @@ import numpy as np
 
 _SPELLINGS = {
     "degC": "°c ºc ℃ degc deg_c deg.c degreesc celsius oc grad_c gradc", "degF": "°f ºf ℉ degf deg_f deg.f degreesf fahrenheit",
-    "K": "°k degk deg_k", "L/min": "lpm", "L/s": "lps", "L/h": "lph", "gallon/min": "gpm", "percent": "% pct", "dimensionless": "- 1",
+    "K": "°k degk deg_k", "L/min": "lpm", "L/s": "lps", "L/h": "lph", "gallon/min": "gpm",
+    "percent": "% pct", "dimensionless": "- 1",
 }  # fmt: skip
 
 

@@ -1,0 +1,44 @@
+groups:
+  - name: hybridloop
+    rules:
+      - alert: HybridloopDown
+        expr: up{job="hybridloop"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "The service does not answer; the PLC has its loops." }
+      - alert: HybridloopStalled
+        expr: changes(hybridloop_last_cycle_timestamp_seconds[5m]) == 0 and hybridloop_sample_time_seconds < 100
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "The service answers, but its cycles have stopped." }
+      - alert: HybridloopShed
+        expr: hybridloop_mode{mode="shed"} == 1
+        labels: { severity: critical }
+        annotations: { summary: "The service has shed control. Its page says why." }
+      - alert: HybridloopLinkDown
+        expr: hybridloop_link_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "The service cannot read the PLC." }
+      - alert: HybridloopSolverFailing
+        expr: sum by (instance) (increase(hybridloop_solves_total{status!="ok"}[10m])) > 2
+        labels: { severity: warning }
+        annotations: { summary: "Solves are failing." }
+      - alert: HybridloopOverruns
+        expr: increase(hybridloop_overruns_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Cycles are being missed." }
+      - alert: HybridloopBadSignal
+        expr: hybridloop_signal_quality{quality="good"} == 0 and on (instance) hybridloop_link_up == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "The measurement {{ $labels.variable }} is not good." }
+      - alert: HybridloopDrift
+        expr: hybridloop_drift > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The model has drifted from the plant in {{ $labels.variable }}." }
+      - alert: HybridloopHistorianLosingRecords
+        expr: increase(hybridloop_historian_dropped_records_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The historian's disk is slow or full." }

@@ -1,0 +1,166 @@
+"""Retraining from a live model. Data from one corner of the range must not undo what is known of the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+from ..models import Experiment, HybridloopError, Model
+from ..models.model import Closure
+from .adequacy import require_enough_data
+from .assembly import assemble
+from .dynamics import Dynamics, Unknowns
+from .grid import Grid, lay_out
+from .network import Link, Network
+from .profiles import MAX_SHOOTING_ROWS
+from .report import verdict
+from .shooting import Fit
+from .smoother import invert_outputs
+from .tuning import Candidate, compete
+from .workers import Progress, start_workers
+
+_LIVE = "the live model"
+_LEAST_MOVEMENT = 10.0  # of some output, in standard deviations of its noise
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """A closure as it is, times one plus a gain, plus an offset. With no weights it is just the closure."""
+
+    closure: Closure
+    size: float
+    weights: np.ndarray
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.closure.inputs
+
+    @property
+    def family(self) -> str:
+        return self.closure.family
+
+    @property
+    def groups(self) -> np.ndarray:
+        return np.arange(len(self.weights))
+
+    @property
+    def anchor(self) -> np.ndarray:
+        return np.zeros(len(self.weights))
+
+    @property
+    def _line(self) -> tuple[float, float]:
+        gain, offset = np.append(self.weights, [0, 0])[:2]
+        return float(np.exp(gain)), float(0.1 * self.size * offset)
+
+    @property
+    def description(self) -> str:
+        return "{:.4g} times the closure before, {:+.3g}".format(*self._line)
+
+    def make(self, held_out: int | None = None) -> "Rescaled":
+        return self
+
+    def value(self, inputs: ca.SX, weights: ca.SX) -> ca.SX:
+        padded = ca.vertcat(weights, 0, 0)
+        return ca.exp(padded[0]) * self.closure.function.symbolic(inputs) + 0.1 * self.size * padded[1]
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        return self._line[0] * self.closure.function.reference(features) + self._line[1]
+
+    def to_onnx(self) -> bytes:
+        model = onnx.load_model_from_string(self.closure.onnx)
+        output = model.graph.output[0]
+        kind = helper.tensor_dtype_to_np_dtype(output.type.tensor_type.elem_type)
+        for operator, number in zip(("Mul", "Add"), self._line):
+            name = f"rescaled_{len(model.graph.node)}"
+            model.graph.initializer.append(numpy_helper.from_array(np.array(number, kind), f"{name}_by"))
+            model.graph.node.append(helper.make_node(operator, [output.name, f"{name}_by"], [name]))
+            output.name = name
+        return model.SerializeToString()
+
+
+@dataclass(frozen=True)
+class _Ready:
+    network: Network
+
+    def make(self, held_out: int | None = None) -> Network:
+        return self.network
+
+
+def refit(
+    live: Model, experiments: Sequence[Experiment], jobs: int | None = 1, progress: Progress | None = None
+) -> Model:
+    """Tries the live closures rescaled, and then reshaped; raises if the data cannot improve on the live model."""
+    spec = live.spec
+    if not (spec.parameters or spec.closures):
+        raise HybridloopError("the live model has no closure and no parameter, so there is nothing to retrain.")
+    require_enough_data(spec, experiments)
+    grid, _ = lay_out(spec, experiments).excerpt(MAX_SHOOTING_ROWS)
+    _require_movement(live, grid)
+    codes = np.array([coding.encode(live.parameters[name]) for name, coding in Unknowns(spec).shared.items()])
+    points = {name: _points(closure) for name, closure in live.closures.items()}
+    # The size of a closure that is zero is the error that it was found to have.
+    sizes = {
+        name: np.abs(c.function.reference(points[name])).mean() + 30 * getattr(live.errors.get(name), "sd", 0)
+        for name, c in live.closures.items()
+    }
+    kept = {name: Rescaled(live.closures[name], sizes[name], np.zeros(0)) for name in spec.closures}
+    # An offset could carry a closure past a bound that its file declares.
+    scaled = {
+        name: replace(form, weights=np.zeros(2 - np.isfinite(spec.closures[name].bounds).any()))
+        for name, form in kept.items()
+    }
+    none = np.zeros((len(grid), 0))
+    states = invert_outputs(Dynamics(spec, kept), grid, none, codes)
+    with start_workers(jobs, None, progress) as workers:
+        first = [
+            Candidate(_LIVE, kept, codes, states, tuned=False, frozen=True),
+            Candidate("rescaled", scaled, codes, states),
+        ]
+        tuned = compete(spec, grid, Fit(kept, codes, states), first, workers)
+        if tuned.chosen == _LIVE:
+            raise HybridloopError("no retrained model predicts these data better than the live one does.")
+        if any(closure.inputs for closure in live.closures.values()):
+            fit = tuned.fit
+            copies = {name: _Ready(_distilled(live, name, fit.forms[name], points[name])) for name in spec.closures}
+            reshaped = Candidate("reshaped", copies, fit.codes, fit.states, short_runs_first=False)
+            tuned = compete(spec, grid, fit, [*first, reshaped], workers, tuned)
+        model = assemble(spec, tuned, experiments, {"retrained_from": live.fingerprint})
+    closures = {
+        name: replace(
+            new, low=tuple(np.minimum(new.low, old.low).tolist()), high=tuple(np.maximum(new.high, old.high).tolist())
+        )
+        for name, new in model.closures.items()
+        for old in [live.closures[name]]
+    }
+    return replace(model, closures=closures, scores={**model.scores, "verdict": verdict(model, tuned)})
+
+
+def _require_movement(live: Model, grid: Grid) -> None:
+    moved = {}
+    for index, name in enumerate(live.spec.outputs):
+        if grid.seen[:, index].any():
+            low, high = np.nanquantile(grid.outputs[:, index], [0.05, 0.95])
+            moved[name] = (high - low) / grid.sensors.noise[index]
+    if max(moved.values()) < _LEAST_MOVEMENT:
+        name = max(moved, key=moved.__getitem__)
+        raise HybridloopError(
+            f"the data are too poor to learn from: the plant stood still ({name}, which moved most, spans only "
+            f"{moved[name]:.1f} times its noise). Run `hybridloop step-test` first."
+        )
+
+
+def _points(closure: Closure) -> np.ndarray:
+    low, high = np.array(closure.low), np.array(closure.high)
+    return low + (high - low) * np.random.default_rng(0).uniform(-0.1, 1.1, (400, len(low)))
+
+
+def _distilled(live: Model, name: str, form: Rescaled, points: np.ndarray) -> Network:
+    """A network that copies a closure over its whole range, with its prior centred on that copy."""
+    targets, table = form.predict(points), live.spec.closures[name]
+    link = Link(table.start, float(np.sqrt(np.mean((targets - table.start) ** 2))) or form.size or 1.0, *table.bounds)
+    network = Network.fresh(form.inputs, points, link, 4 + len(form.inputs), float(targets.mean()), 0)
+    network = network.trained(points, targets, np.ones(len(points)))
+    return replace(network, centre=network.weights)

@@ -1,0 +1,217 @@
+"""The historian: every cycle and event in SQLite, written from a thread so that the disk never delays a cycle."""
+
+import contextlib
+import json
+import math
+import queue
+import sqlite3
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..models import InputError
+
+HISTORIAN_FORMAT = 1
+FILE_NAME = "historian.sqlite"
+_APPLICATION_ID = 0x484C4F50
+_QUEUE_LENGTH, _SLOW_AT = 5000, 20
+_KEPT_EVENTS = 50_000
+# Users' names are keys inside JSON values, so none of them is ever part of a statement.
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE cycles (
+    id INTEGER PRIMARY KEY, time REAL NOT NULL, wall_time REAL, sample_time REAL, mode INTEGER, version TEXT,
+    seconds REAL, solve_seconds REAL, measured TEXT, qualities TEXT, applied TEXT, setpoints TEXT, estimates TEXT, moves TEXT
+);
+CREATE TABLE events (id INTEGER PRIMARY KEY, time REAL, cycle INTEGER, kind TEXT, who TEXT, text TEXT);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {HISTORIAN_FORMAT};
+COMMIT;
+"""
+_INSERTS = {
+    "cycle": "INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+    "event": "INSERT INTO events VALUES (NULL, ?, (SELECT coalesce(max(id), 0) FROM cycles) - ?, ?, ?, ?)",
+}
+
+
+def _require_ours(connection: sqlite3.Connection, path: Path) -> None:
+    owner, version = (connection.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version"))
+    if owner != _APPLICATION_ID:
+        raise InputError(f"{path}: this database is not a hybridloop historian. Export its table as CSV.")
+    if version > HISTORIAN_FORMAT:
+        raise InputError(f"{path}: historian format {version} is newer than this program reads. Upgrade hybridloop.")
+
+
+def _as_json(values: Mapping[str, Any]) -> str:
+    return json.dumps(
+        {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in values.items()}
+    )
+
+
+class Historian:
+    """`time` advances by whole sample times and never steps back, whatever the wall clock does."""
+
+    def __init__(self, folder: Path, sample_time: float, kept_cycles: int) -> None:
+        self._path, self._sample_time, self._kept = folder / FILE_NAME, sample_time, kept_cycles
+        self._queue: queue.Queue[tuple[str, tuple] | None] = queue.Queue(_QUEUE_LENGTH)
+        self._connection: sqlite3.Connection | None = None
+        self._origin: float | None = None
+        self._ticks, self._error, self._rows = 0, "", 0
+        self.dropped = 0
+        with contextlib.suppress(sqlite3.Error):
+            self._connect()
+        self._thread = threading.Thread(target=self._work, name="historian", daemon=True)
+        self._thread.start()
+
+    @property
+    def problem(self) -> str:
+        if not self._error and self._queue.qsize() < _SLOW_AT:
+            return ""
+        return f"The historian cannot keep up: {self._error or 'its disk is slow'}. {self.dropped} records are lost so far."
+
+    def record_cycle(self, cycles: int, wall_time: float, facts: tuple, tables: tuple[Mapping[str, Any], ...]) -> None:
+        """`facts` and `tables` follow the columns from mode to solve_seconds, and from measured to moves."""
+        self._ticks += cycles
+        self._offer("cycle", (self._ticks, wall_time, facts, tables))
+
+    def record_event(self, time: float, kind: str, who: str, text: str, cycles_ago: int = 0) -> None:
+        self._offer("event", (time, cycles_ago, kind, who, text))
+
+    def _offer(self, kind: str, record: tuple) -> None:
+        try:
+            self._queue.put_nowait((kind, record))
+        except queue.Full:
+            self.dropped += 1
+
+    def flush(self) -> None:
+        self._queue.join()
+
+    def close(self) -> None:
+        with contextlib.suppress(queue.Full):
+            self._queue.put_nowait(None)
+        self._thread.join(2)
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._connection is None:
+            connection = sqlite3.connect(self._path, timeout=1, check_same_thread=False)
+            try:
+                if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                    connection.execute("PRAGMA journal_mode = WAL")
+                    connection.executescript(_SCHEMA)
+                _require_ours(connection, self._path)
+                connection.executescript("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;")
+            except BaseException:
+                connection.close()
+                raise
+            self._connection = connection
+        return self._connection
+
+    def _work(self) -> None:
+        ending = False
+        while not ending:
+            batch = [self._queue.get()]
+            while not self._queue.empty():
+                batch.append(self._queue.get_nowait())
+            ending, records = None in batch, [record for record in batch if record]
+            try:
+                with self._connect() as connection:
+                    for kind, record in records:
+                        self._insert(connection, kind, record)
+                self._error = ""
+            except (sqlite3.Error, InputError) as error:
+                self._error, self.dropped = str(error), self.dropped + len(records)
+            for _ in batch:
+                self._queue.task_done()
+        if self._connection:
+            self._connection.close()
+
+    def _insert(self, connection: sqlite3.Connection, kind: str, record: tuple) -> None:
+        if kind == "cycle":
+            ticks, wall_time, facts, tables = record
+            if self._origin is None:
+                last = connection.execute("SELECT time FROM cycles ORDER BY id DESC LIMIT 1").fetchone()
+                # A restart always shows as a gap, since nobody knows what the plant did meanwhile.
+                self._origin = (
+                    max(round(wall_time, 3), last[0] + 10 * self._sample_time if last else 0)
+                    - ticks * self._sample_time
+                )
+            record = (
+                self._origin + ticks * self._sample_time,
+                wall_time,
+                self._sample_time,
+                *facts,
+                *map(_as_json, tables),
+            )
+        connection.execute(_INSERTS[kind], record)
+        if self._rows % 50 == 0:
+            for table, kept in (("cycles", self._kept), ("events", _KEPT_EVENTS)):
+                connection.execute(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", (kept,))
+        self._rows += 1
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """Cycles as a log would have them: only good samples, and each input as it was applied until the next row."""
+
+    time: np.ndarray
+    columns: dict[str, np.ndarray]
+    bad: dict[str, np.ndarray]
+    breaks: np.ndarray
+
+
+def historian_at(path: Path) -> Path | None:
+    """The database, if `path` is one or is a state folder."""
+    path = path / FILE_NAME if path.is_dir() else path
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return path if file.read(16) == b"SQLite format 3\0" else None
+    return None
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    try:
+        with contextlib.closing(
+            sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, timeout=10)
+        ) as connection:
+            _require_ours(connection, path)
+            yield connection
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: the historian cannot be read ({error}).") from None
+
+
+def read_cycles(path: Path, after: int = 0, last: int | None = None) -> Recorded:
+    """The cycles with an id above `after`; at most the `last` so many."""
+    with _reading(path) as connection:
+        query = (
+            "SELECT time, sample_time, measured, qualities, applied FROM cycles WHERE id > ? ORDER BY id DESC LIMIT ?"
+        )
+        rows = connection.execute(query, (after, last or -1)).fetchall()[::-1]
+    time, steps = np.array([row[:2] for row in rows], float).reshape(-1, 2).T
+    breaks = np.diff(time, prepend=time[:1]) > 5.5 * steps
+    columns: dict[str, np.ndarray] = {}
+    bad: dict[str, np.ndarray] = {}
+    for index, (_, _, measured, qualities, applied) in enumerate(rows):
+        # A read-back tells what was applied since the cycle before.
+        before = [
+            (index - 1, name, value) for name, value in json.loads(applied).items() if index and not breaks[index]
+        ]
+        poor = json.loads(qualities)
+        for row, name, value in [(index, name, value) for name, value in json.loads(measured).items()] + before:
+            if name not in columns:
+                columns[name], bad[name] = np.full(len(rows), np.nan), np.zeros(len(rows), bool)
+            bad[name][row] = value is None or name in poor
+            columns[name][row] = np.nan if bad[name][row] else value
+    return Recorded(np.round(time * 1e6).astype("datetime64[us]"), columns, bad, breaks)
+
+
+def last_event_cycle(path: Path, *kinds: str) -> tuple[str, int]:
+    """The kind of the latest such event, and the cycle at which it fell; ("", 0) if there is none."""
+    with _reading(path) as connection:
+        query = "SELECT kind, cycle FROM events WHERE kind IN (SELECT value FROM json_each(?)) ORDER BY id DESC LIMIT 1"
+        return connection.execute(query, (json.dumps(kinds),)).fetchone() or ("", 0)
