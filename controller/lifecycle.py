@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import copy
-import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
@@ -41,7 +40,8 @@ class Lifecycle:
         self._cycles_live, self._next_verdict, self._retrain_after = 0, 0, 0
         self._retraining: asyncio.Task | None = None
         self._judging: asyncio.Task | None = None
-        self.version, self.swapped_at, self.activity, self.problem = "", None, "", ""
+        self.version, self.activity, self.problem = "", "", ""
+        self.swapped_at: float | None = None
 
     def open(self) -> Model:
         """Settle on the version to start with."""
@@ -61,11 +61,12 @@ class Lifecycle:
             return False
         (self.version, engine), self._ready = self._ready, None
         engine.take_over(self.engine.handover, self.engine.missed)
-        self.engine, self._cycles_live, self._next_verdict, self.swapped_at = engine, 0, 0, time.time()  # type: ignore[assignment]
+        self.engine, self._cycles_live, self._next_verdict = engine, 0, 0
         change = next(change for change in reversed(self.ledger.history) if change.version == self.version)
         self._journal.record(
             "swap", f"The model {self.version} is now in use: {change.action}. {change.reason}".strip(), change.who
         )
+        self.swapped_at = self._journal.recent[-1].time
         self._swapped.set()
         return True
 

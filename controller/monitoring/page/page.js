@@ -38,7 +38,7 @@ function makeCard(variable) {
   const card = $("card").content.firstElementChild.cloneNode(true), form = card.querySelector("form");
   card.dataset.name = card.querySelector(".tag").textContent = variable.name;
   const { value, minutes } = form.elements;
-  value.placeholder = variable.lab ? "lab value" : "setpoint";
+  value.placeholder = variable.lab ? "lab" : "SP";
   value.setAttribute("aria-label", `${value.placeholder} of ${variable.name}`);
   minutes.hidden = !variable.lab;
   form.addEventListener("submit", async (event) => {
@@ -92,7 +92,7 @@ function drawCard(variable) {
   put(".value", number(value));
   put(".unit", variable.unit);
   put(".flag", variable.remote === false ? "local" : variable.quality && variable.quality !== "good" ? variable.quality : outside ? "beyond limit" : "");
-  const facts = [["setpoint", variable.setpoint], ["min", variable.low], ["max", variable.high], ["±", variable.role === "soft sensor" && sd !== null ? Number((2 * sd).toPrecision(2)) : null]];
+  const facts = [["SP", variable.setpoint], ["min", variable.low], ["max", variable.high], ["±", variable.role === "soft sensor" && sd !== null ? Number((2 * sd).toPrecision(2)) : null]];
   put(".facts", facts.filter(([, fact]) => Number.isFinite(fact)).map(([label, fact]) => `${label} ${number(fact)}`).join(" · "));
   card.querySelector("form").hidden = !(state.writable && (variable.editable || variable.lab));
   plot(card.querySelector(".plot"), variable);
