@@ -6,7 +6,7 @@ import platform
 import sys
 import time
 
-MODULES = ("identification", "identification_speed", "logs", "soak", "control", "service")
+MODULES = ("identification", "identification_speed", "logs", "soak", "control", "service", "formulas")
 
 
 def main(wanted: list[str]) -> None:

@@ -33,6 +33,10 @@ def identify(
     logs: Logs,
     out: Annotated[Path, Option(help="The bundle folder to write.")],
     seed: Annotated[int, Option(min=0)] = 0,
+    family: Annotated[
+        Literal["mlp", "polynomial", "power-law", "symbolic", "auto"],
+        Option(help="Of the closures that name none themselves."),
+    ] = "mlp",
     regulariser: Regulariser = "differential-l2",
     shape: Shape = "linear",
     weight: Weights = None,
@@ -55,7 +59,7 @@ def identify(
     spec = load_spec(model)
     check_bundle_target(out, [*logs, *[model] * model.is_file()])
     options = identification.Options(
-        seed=seed, regulariser=regulariser, shape=shape, weights=_weights(weight), threshold=threshold,
+        seed=seed, family=family, regulariser=regulariser, shape=shape, weights=_weights(weight), threshold=threshold,
         filter_rows=filter_rows, fine_tune=fine_tune, jobs=jobs, scheduler=scheduler,
     )  # fmt: skip
     experiments = read_experiments(spec, logs, reading, say)
@@ -72,6 +76,51 @@ def identify(
     }
     data = {"bundle": out, "report": out / "report.html", "parameters": fitted.parameters, "closures": closures}
     result(as_json, {**data, "noise": fitted.noise, **fitted.scores}, lines)
+
+
+@reads_logs()
+def diagnose(
+    reading: "LogOptions",
+    model: Annotated[Path, Argument(metavar="MODEL", help="A bundle, or a model file with no closures.")],
+    logs: Logs,
+    inner: Annotated[
+        bool, Option("--inner", help="Try corrections inside the equations too, not only added to them.")
+    ] = False,
+    protect: Annotated[list[str] | None, Option(metavar="EQUATION", help="One that must stay as it is.")] = None,
+    max_corrections: Annotated[int, Option(min=1, max=20)] = 3,
+    max_terms: Annotated[int, Option(min=1, max=10, help="In one correction.")] = 4,
+    out: Annotated[Path | None, Option(help="Write the model file with the corrections in it.")] = None,
+    jobs: Annotated[int | None, Option(min=1, help="Processes to use.  [default: all cores]")] = None,
+    as_json: Json = False,
+) -> None:
+    """Find which equations are wrong, and propose short corrections."""
+    from dataclasses import asdict
+
+    from .. import identification
+    from ..models import load_model
+    from ..models.bundle import load_spec
+    from ..models.files import write_atomically
+    from ..plant_adapters import read_experiments
+
+    spec = load_spec(model)
+    if out:
+        protect_inputs(out, [model, *logs])
+    experiments = read_experiments(spec, logs, reading, say)
+    with working() as progress:
+        found = identification.diagnose(
+            load_model(model) if model.is_dir() else spec, experiments, inner=inner, protect=protect or (),
+            max_corrections=max_corrections, max_terms=max_terms, jobs=jobs, progress=progress,
+        )  # fmt: skip
+    if out:
+        write_atomically(out, found.improved_model)
+    lines = table([("equation", "BIC gain", "correction", "added to"), *([*vars(f).values()] for f in found.ranking)])
+    lines += ["", found.verdict, *(f"In {f.equation}, add {f.correction} to {f.added_to}." for f in found.corrections)]
+    lines += [
+        f"RMS error of {name}: {error:.4g}, then {found.rmse_after[name]:.4g}"
+        for name, error in found.rmse_before.items()
+        if found.corrections
+    ]
+    result(as_json, asdict(found), lines + [f"Wrote {out}"] * bool(out))
 
 
 @reads_logs()
@@ -234,4 +283,4 @@ def protect_inputs(out: Path, inputs: list[Path]) -> None:
     refuse_overwriting(out, [file for path in inputs for file in files_of(path)])
 
 
-COMMANDS = (convert, identify, profiles, import_closure, predict, estimate)
+COMMANDS = (convert, identify, diagnose, profiles, import_closure, predict, estimate)

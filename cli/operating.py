@@ -131,7 +131,7 @@ def rollback(service: ServicePath, as_json: Json = False) -> None:
 
 
 def _report_change(outcome: "Promotion", as_json: bool) -> None:
-    lines = [*outcome.notes, *[f"Against the live model, {outcome.comparison}"] * bool(outcome.comparison)]
+    lines = [*outcome.notes, *[f"Against the model before, {outcome.comparison}"] * bool(outcome.comparison)]
     result(
         as_json,
         asdict(outcome),

@@ -149,6 +149,8 @@ def trial(
         for name, value in values.items()
     ]
     rows.append(("share of the time in control", float((trace.series()["mode"] == 2).mean())))
+    if scenario and Scenario.open(scenario).expect:
+        say("A trial does not judge the scenario's expectations; `hybridloop accept` does.")
     if plot:
         trace.write_plot(plot, f"Trial of {service.name}", ["Simulated plant."], [("figure", "value"), *rows])
     if out:
@@ -175,7 +177,7 @@ def replay(
     result(
         as_json,
         {"cycles": len(trace.rows), "out": out, "plot": plot},
-        [f"Wrote {len(trace.rows)} cycles to {out}; NAME.move is the move."],
+        [f"Wrote {len(trace.rows)} cycles to {out}; NAME.move is the setpoint it would have written."],
     )
 
 

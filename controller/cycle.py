@@ -214,6 +214,7 @@ class Controller:
         for sent, objection in zip(cycle.request.lab, cycle.result.lab_objections):
             outcome = f"was refused: {objection}" if objection else f"was applied {sent.age:.0f} s back"
             cycle.notices.append(f"The lab result {sent.name} = {sent.value:g} {outcome}.")
+            self.laboratory.refused[sent.name] = cycle.notices[-1] if objection else ""
         self.laboratory.waiting = [result for result in self.laboratory.waiting if result not in cycle.request.lab]
         for name, objective in self.objectives.items():
             seconds = cycle.cycles * self.service.sample_time
@@ -280,6 +281,9 @@ class Controller:
         for name, objective in self.objectives.items():
             if objective.problem:
                 alarm(f"objective:{name}", f"{name}: {objective.problem}.", objective.unset.exhausted)
+        for name, refusal in self.laboratory.refused.items():
+            if refusal:
+                alarm(f"lab:{name}", refusal)
         if handshake := self.handshake:
             if handshake.still.exhausted:
                 alarm("plc", "The PLC's heartbeat stands still: its program is not running.", True)

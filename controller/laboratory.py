@@ -17,6 +17,7 @@ class Laboratory:
         self._service, self._spec = service, spec
         self._seen: dict[str, tuple[float, float]] = {}
         self.waiting: list[LabResult] = []
+        self.refused: dict[str, str] = {}  # why each output's latest result was not applied
 
     def enter(self, name: str, value: float, age: float) -> None:
         if name not in self._service.lab:

@@ -100,6 +100,8 @@ class Service:
 
     def set_step_test(self, seconds: float, who: str) -> str:
         """Zero seconds stops a test."""
+        if not (seconds or self.step_test):
+            return "No step test is running."
         self.step_test = StepTest(self.controller, seconds) if seconds else None
         text = f"A step test of {seconds:g} s has started." if seconds else "The step test was stopped."
         self.journal.record("step test", text, who)

@@ -1,3 +1,4 @@
+from .diagnosis.ranking import Diagnosis, diagnose
 from .importing import import_closure
 from .pipeline import Identification, Options, identify
 from .profiles import Profiles, estimate_profiles
@@ -6,9 +7,11 @@ from .training import train_closures
 from .tuning import tune_closures
 
 __all__ = [
+    "Diagnosis",
     "Identification",
     "Options",
     "Profiles",
+    "diagnose",
     "estimate_profiles",
     "identify",
     "import_closure",

@@ -99,8 +99,10 @@ def _start_prior(
 
 
 def _noise_levels(spec: ModelFile, grid: Grid, held_out: dict[str, float]) -> dict[str, float]:
-    """A static model's rows are in no order, so its noise shows only in its errors."""
-    levels = grid.sensors.noise.tolist() if spec.states else [held_out.get(name, 0) for name in spec.outputs]
+    """Scatter between samples overstates the noise where they are sparse, or, in a static model, in no order."""
+    errors = np.array([held_out.get(name, 0) for name in spec.outputs])
+    averaged = np.sqrt((grid.counts * grid.seen).sum(axis=0) / grid.seen.sum(axis=0).clip(1))
+    levels = (np.minimum(grid.sensors.noise, 1.2 * errors * averaged) if spec.states else errors).tolist()
     found = {name: table.noise or level for (name, table), level in zip(spec.outputs.items(), levels)}
     return {
         name: level for name, level in found.items() if level > 0 and (name in held_out or spec.outputs[name].noise)

@@ -197,10 +197,10 @@ class Network:
         return serialise(nodes, constants, len(self.inputs))
 
 
-def serialise(nodes: list, constants: list, input_count: int) -> bytes:
+def serialise(nodes: list, constants: list, input_count: int, kind: int = TensorProto.FLOAT) -> bytes:
     """A graph from `inputs`, one row a point, to `closure`."""
-    inputs = [helper.make_tensor_value_info("inputs", TensorProto.FLOAT, ["rows", input_count])] if input_count else []
-    output = helper.make_tensor_value_info("closure", TensorProto.FLOAT, ["rows" if input_count else 1, 1])
+    inputs = [helper.make_tensor_value_info("inputs", kind, ["rows", input_count])] if input_count else []
+    output = helper.make_tensor_value_info("closure", kind, ["rows" if input_count else 1, 1])
     graph = helper.make_graph(nodes, "closure", inputs, [output], constants)
     opsets = [helper.make_opsetid("", 17)]
     return helper.make_model(graph, opset_imports=opsets, ir_version=8, producer_name="hybridloop").SerializeToString()

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..models import Experiment, InputError, Model, ModelFile, save_bundle
+from ..models.model_file import Family
 from .assembly import assemble
+from .formulas.proposals import Proposals, families_of, propose_formulas
 from .profiles import Profiles, estimate_profiles
 from .report import verdict, write_report
 from .selection import DEFAULT_THRESHOLD, Choice, select_inputs
@@ -20,6 +22,7 @@ class Options:
     """Each is a flag of `hybridloop identify`; none is needed."""
 
     seed: int = 0
+    family: Family = "mlp"
     regulariser: Regulariser = "differential-l2"
     shape: Shape = "linear"
     weights: Mapping[str, float] = field(default_factory=dict)
@@ -40,11 +43,12 @@ class Identification:
     choices: Mapping[str, Choice]
     recipes: Mapping[str, Recipe]
     tuned: Tuned
+    formulas: Proposals
 
     def save(self, path: Path | str) -> None:
         """Write the bundle, with the report and step 1's table in it."""
         report = write_report(
-            self.model, self.profiles, self.choices, self.recipes, self.tuned, self.options.regulariser
+            self.model, self.profiles, self.choices, self.recipes, self.tuned, self.options.regulariser, self.formulas
         )
         save_bundle(self.model, path, {"profiles.csv": self.profiles.to_csv(), "report.html": report})
 
@@ -60,6 +64,7 @@ def identify(
     options = options or Options()
     if options.seed < 0:
         raise InputError(f"--seed is {options.seed}; give 0 or more.")
+    families_of(spec, options.family)  # A missing extra is reported before the long work.
     with start_workers(options.jobs, options.scheduler, progress) as workers:
         workers.progress("Estimating profiles", 0, 1)
         profiles = estimate_profiles(spec, experiments, options.regulariser, options.shape, options.weights)
@@ -68,8 +73,9 @@ def identify(
             warn(warning)
         choices = select_inputs(profiles, options.threshold, options.filter_rows)
         recipes = train_closures(profiles, choices, options.seed, options.filter_rows, workers)
-        tuned = tune_closures(profiles, choices, recipes, options.fine_tune, options.filter_rows, workers)
+        formulas = propose_formulas(spec, recipes, options.family, workers)
+        tuned = tune_closures(profiles, choices, recipes, options.fine_tune, options.filter_rows, workers, formulas)
         scores = {"seed": options.seed, "regularisation_weights": profiles.weights, "warnings": profiles.warnings}
         model = assemble(spec, tuned, experiments, scores)
     model = replace(model, scores={**model.scores, "verdict": verdict(model, tuned)})
-    return Identification(model, options, profiles, choices, recipes, tuned)
+    return Identification(model, options, profiles, choices, recipes, tuned, formulas)

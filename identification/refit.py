@@ -93,7 +93,11 @@ def refit(
     live: Model, experiments: Sequence[Experiment], jobs: int | None = 1, progress: Progress | None = None
 ) -> Model:
     """Tries the live closures rescaled, and then reshaped; raises if the data cannot improve on the live model."""
-    spec = live.spec
+    # A parameter that these data say nothing of stays at its guess, which must therefore be its live value.
+    guesses = {
+        name: table.model_copy(update={"guess": live.parameters[name]}) for name, table in live.spec.parameters.items()
+    }
+    spec = live.spec.model_copy(update={"parameters": guesses})
     if not (spec.parameters or spec.closures):
         raise HybridloopError("the live model has no closure and no parameter, so there is nothing to retrain.")
     require_enough_data(spec, experiments)
@@ -135,7 +139,11 @@ def refit(
         for name, new in model.closures.items()
         for old in [live.closures[name]]
     }
-    return replace(model, closures=closures, scores={**model.scores, "verdict": verdict(model, tuned)})
+    parameter_sd = {name: min(sd, live.parameter_sd.get(name, sd)) for name, sd in model.parameter_sd.items()}
+    model = replace(
+        model, spec=live.spec, closures=closures, noise={**live.noise, **model.noise}, parameter_sd=parameter_sd
+    )
+    return replace(model, scores={**model.scores, "verdict": verdict(model, tuned)})
 
 
 def _require_movement(live: Model, grid: Grid) -> None:

@@ -9,6 +9,7 @@ import plotly.graph_objects as go
 from ..models import Model, ModelFile
 from ..models.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
 from .adequacy import relative_errors
+from .formulas.proposals import Proposals
 from .grid import Grid
 from .profiles import Profiles
 from .selection import Choice
@@ -24,12 +25,14 @@ def verdict(model: Model, tuned: Tuned) -> str:
     shares = relative_errors(grid, tuned.held_out[tuned.chosen])
     name, worst = list(model.spec.outputs)[int(shares.argmax())], float(shares.max())
     if worst < 0.15:
-        opening = "Good: on held-out data the model follows every output."
+        opening = "Good: on held-out data the model follows every measured output."
     elif worst < 0.4:
         opening = "Fair: on held-out data the model follows the trends, with visible errors. Try it in shadow first."
     else:
         opening = "Poor: do not control with this model. Check its structure, or log longer and larger moves."
     text = f"{opening} Its worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."
+    if unseen := [name for name, seen in zip(model.spec.outputs, grid.seen.T) if not seen.any()]:
+        text += f" There were no data for {', '.join(unseen)}."
     if not model.closures or WITHOUT_CLOSURES not in tuned.held_out:
         return text
     if tuned.chosen == WITHOUT_CLOSURES:
@@ -49,6 +52,7 @@ def write_report(
     recipes: Mapping[str, Recipe],
     tuned: Tuned,
     regulariser: str,
+    formulas: Proposals,
 ) -> str:
     spec, page = model.spec, Page(f"Identification of {model.spec.name}")
     page.text(model.scores["verdict"], "note")
@@ -60,11 +64,31 @@ def write_report(
         _profiles(page, profiles, regulariser)
         _correlations(page, choices)
         _shapes(page, model, profiles, recipes)
+    if formulas.fronts:
+        _fronts(page, formulas)
     page.heading("Data")
     page.table(
         ["experiment", "rows", "SHA-256"], [(run["name"], run["rows"], run["sha256"][:16]) for run in model.data]
     )
     return page.html()
+
+
+def _fronts(page: Page, formulas: Proposals) -> None:
+    page.heading("Formulas: error against size")
+    page.text("As fitted to step 1's table, before fine-tuning. None has a pole in its range.")
+    rows = [
+        (
+            name,
+            family,
+            len(recipe.formula.weights),
+            recipe.held_out_error,
+            recipe.description_length,
+            recipe.formula.description,
+        )
+        for (name, family), front in formulas.fronts.items()
+        for recipe in front
+    ]
+    page.table(["closure", "family", "constants", "held-out error", "description length", "formula"], rows)
 
 
 def _labelled(spec: ModelFile, name: str) -> str:

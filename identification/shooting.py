@@ -112,6 +112,16 @@ class Shooting:
         self._adapt_scheme()
         return self.fit
 
+    def quadratic(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """After `tune`: the misfit as w'Hw - 2b'w in the last `count` weights w, with all other unknowns following."""
+        curvature, gradient = self._linearise()
+        own = np.arange(self._free - count, self._free)
+        rest = np.setdiff1d(np.arange(len(gradient)), own)
+        coupling, others = curvature[np.ix_(rest, own)], curvature[np.ix_(rest, rest)]
+        follow = np.linalg.solve(others + np.diag(self._prior().precision[rest] + 1e-12 * others.diagonal()), coupling)
+        reduced = curvature[np.ix_(own, own)] - coupling.T @ follow
+        return reduced, reduced @ self._static[own] - gradient[own] + follow.T @ gradient[rest]
+
     def _prior(self) -> Prior:
         unknowns, fit, free = self.dynamics.unknowns, self.fit, self._free
         groups = [np.full(len(fit.codes), -1)]

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..models import ModelFile
+from .formulas.formula import Formula
+from .formulas.proposals import Proposals
 from .grid import FOLDS, Grid
 from .profiles import MAX_SHOOTING_ROWS, Profiles
 from .selection import Choice
@@ -43,11 +45,14 @@ def tune_closures(
     fine_tune: bool = True,
     filtered: bool = True,
     workers: Workers | None = None,
+    formulas: Proposals | None = None,
 ) -> Tuned:
     """Cross-validate a few ways of integrating the closures, and fit the winner to all the data."""
     spec, workers = profiles.spec, workers or Workers()
     grid, rows = profiles.grid.excerpt(MAX_SHOOTING_ROWS)
     candidates = _candidates(profiles, choices, recipes, profiles.states[rows], fine_tune, filtered)
+    if formulas and formulas.sets:
+        candidates = _with_formulas(candidates, formulas, fine_tune)
     trained = Fit({name: recipe.make() for name, recipe in recipes.items()}, profiles.codes, profiles.states[rows])
     return compete(spec, grid, trained, candidates, workers)
 
@@ -129,6 +134,19 @@ def _candidates(
     return candidates
 
 
+def _with_formulas(candidates: list[Candidate], formulas: Proposals, fine_tune: bool) -> list[Candidate]:
+    """Formulas count as simpler than networks, which stay in the running only where a family leaves the choice open."""
+    plain, trained, *_ = candidates
+    readable = [
+        replace(trained, label=label, recipes={**trained.recipes, **chosen}, tuned=fine_tune)
+        for label, chosen in formulas.sets.items()
+    ]
+    if all(name in formulas.required for name, _ in formulas.fronts):
+        return [plain, *readable]
+    fixed = {name: readable[-1].recipes[name] for name in formulas.required}
+    return [plain, *readable, *(replace(c, recipes={**c.recipes, **fixed}) for c in candidates[1:])]
+
+
 def _fit(
     spec: ModelFile, grid: Grid, begins: np.ndarray, candidate: Candidate, fold: int | None, start: Fit | None = None
 ) -> Fit:
@@ -144,6 +162,10 @@ def _fit(
         if candidate.short_runs_first and not resumed and spec.states:
             shooting.tune(short_segments(grid, max(120 // len(spec.states), 4)) | begins, used, rounds=3)
         fit = shooting.tune(begins, used, rounds=effort(shooting) * (2 if resumed else 1))
+    # Fine-tuning can move a pole into a formula's range; the formula as it was screened is then the safe one.
+    if any(isinstance(form, Formula) and not form.is_defined() for form in fit.forms.values()):
+        shooting = Shooting(spec, grid, start)
+        fit = shooting.tune(begins, used, rounds=4, free=len(start.codes))
     if fold is not None and grid.folds_are_experiments:
         # A held-out experiment's initial state is not the model's to get right.
         fit = shooting.tune(begins, np.ones(len(grid), bool), rounds=2, free=0)

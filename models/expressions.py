@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import Any
@@ -78,6 +78,41 @@ class Expression:
         if self.kind == "name":
             return values[self.value]
         return _OPERATIONS[self.kind](*[part.evaluate(values) for part in self.parts])
+
+    def walk(self, path: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], "Expression"]]:
+        """Every node, with the indices that lead to it."""
+        yield path, self
+        for index, part in enumerate(self.parts):
+            yield from part.walk((*path, index))
+
+    def __str__(self) -> str:
+        """Text that parses back to the same value."""
+        if self.kind in ("number", "name"):
+            return str(self.value).removesuffix(".0")
+        if self.kind in FUNCTIONS:
+            return f"{self.kind}({', '.join(map(str, self.parts))})"
+        if self.kind == "power":
+            return "^".join(part._bracketed("power") for part in self.parts)
+        if self.kind in ("negative", "reciprocal"):
+            return (
+                "-" + self.parts[0]._bracketed("sum")
+                if self.kind == "negative"
+                else "1 / " + self.parts[0]._bracketed("product")
+            )
+        direct, inverse, kind = (" + ", " - ", "negative") if self.kind == "sum" else (" * ", " / ", "reciprocal")
+        text = self.parts[0]._bracketed("sum") if self.kind == "product" else str(self.parts[0])
+        for part in self.parts[1:]:
+            text += (
+                inverse + part.parts[0]._bracketed(self.kind)
+                if part.kind == kind
+                else direct + part._bracketed(self.kind)
+            )
+        return text
+
+    def _bracketed(self, within: str) -> str:
+        binding = ("sum", "negative", "reciprocal", "product", "power")
+        loose = self.kind in binding[: binding.index(within) + 1]
+        return f"({self})" if loose else str(self)
 
 
 @lru_cache(maxsize=20_000)

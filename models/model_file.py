@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from .errors import suggest
 from .expressions import FUNCTIONS, NAME, Expression, ExpressionError, parse, parse_inequality
 from .settings import Bounded, Key, NonNegative, Positive, SettingsFile, Table
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+Family = Literal["mlp", "polynomial", "power-law", "symbolic", "auto"]
 _SECTIONS = ("constants", "parameters", "inputs", "states", "algebraics", "outputs", "closures")
 
 
@@ -82,6 +83,8 @@ class ClosureSpec(Bounded):
     inputs: list[str] | None = None
     guess: float | None = None
     sign: Literal["positive", "negative"] | None = None
+    family: Family | None = None
+    max_terms: Annotated[int, Field(ge=1, le=50)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

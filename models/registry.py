@@ -60,8 +60,8 @@ class Ledger:
         if not self.earlier:
             raise HybridloopError("There is no earlier model to roll back to.")
         self.refuse_candidate("a rollback came first.")
-        self.live, self.on_probation = self.earlier.pop(), False
-        self.note("rolled back", self.live, who, reason)
+        left, self.live, self.on_probation = self.live, self.earlier.pop(), False
+        self.note("rolled back", self.live, who, f"It replaces {left}. {reason}".strip())
 
 
 _ADAPTER = TypeAdapter(Ledger)

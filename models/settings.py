@@ -82,7 +82,7 @@ class SettingsFile(Table):
         except RecursionError:
             raise InputError(f"{path}: tables or lists are nested too deeply. Flatten them.") from None
         except ValidationError as error:
-            faults = [f"{_place(path, text, e['loc'])}: {_explain(cls, e)}" for e in error.errors()[:20]]
+            faults = [f"{_place(path, text, e['loc'])}: {explain(cls, e)}" for e in error.errors()[:20]]
             raise InputError("\n".join(faults)) from None
         settings._path, settings._text = path, text
         settings.check()
@@ -162,7 +162,7 @@ _EXPECTED = {
 }
 
 
-def _explain(schema: type[BaseModel], error: Any) -> str:
+def explain(schema: type[BaseModel], error: Any) -> str:
     kind, key = error["type"], error["loc"]
     if kind == "extra_forbidden":
         return f"unknown key. {suggest(str(key[-1]), _keys_at(schema, key[:-1]))}"

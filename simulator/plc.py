@@ -23,6 +23,8 @@ class Plc:
             self.values |= {f"{name}.remote_setpoint": 0.0, f"{name}.remote": True}
             self.values |= {f"{name}.wound_up_low": False, f"{name}.wound_up_high": False}
         self.stuck: set[str] = set()
+        # A real PLC has no remote setpoint on a loop that the service only measures.
+        self.local_only = set(loops)
         self._heartbeat, self._still = 0.0, math.inf
 
     @property
@@ -40,6 +42,7 @@ class Plc:
         for name, loop in self._loops.items():
             remote, working = values[f"{name}.remote_setpoint"], values[f"{name}.setpoint"]
             obeying = values[REQUEST] == 2 and values[STATUS] == 2 and values[f"{name}.remote"]
+            obeying = obeying and name not in self.local_only
             wanted = remote if obeying else values[f"{name}.local_setpoint"]
             if math.isfinite(wanted) and name not in self.stuck:
                 reach = (loop.ramp or math.inf) * until_next

@@ -77,6 +77,7 @@ class Rig:
             if self._active("refuse-writes", loop):
                 return False
             self._writes += 1
+            self.plc.local_only.discard(loop)
         self.plc.values[name] = value
         return True
 

@@ -83,6 +83,7 @@ def test_the_structured_text_behaves_as_the_simulated_plc():
     choices = {REQUEST: [0, 1, 2, 2, 2], STATUS: [0, 1, 2, 2, 2, 3], "u.remote": [True, True, False]}
     choices |= {key: [-1, 2, 7, 12, math.nan, math.inf] for key in ("u.remote_setpoint", "u.local_setpoint")}
     seen = set()
+    plc.local_only.clear()
     for scan in range(34_000):
         values |= {key: dice.choice(options) for key, options in choices.items() if dice.random() < 0.1}
         values[HEARTBEAT] += scan > 5 and dice.random() < 0.2

@@ -37,7 +37,9 @@ def test_the_tutorial_and_the_python_snippet_run(tmp_path, monkeypatch):
     subprocess.run([sys.executable, write(tmp_path / "snippet.py", snippet)], check=True)
 
 
-@pytest.mark.parametrize(("schema", "page"), [(ModelFile, "model-file"), (ServiceFile, "service-file"), (Scenario, "simulator")])
+@pytest.mark.parametrize(
+    ("schema", "page"), [(ModelFile, "model-file"), (ServiceFile, "service-file"), (Scenario, "simulator")]
+)
 def test_the_references_cover_every_key(schema, page):
     described = schema.model_json_schema()
     keys = {key for table in (described, *described["$defs"].values()) for key in table["properties"]}
@@ -54,7 +56,9 @@ def test_links_and_commands_exist(page):
     text = page.read_text()
     assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
     for command, rest in re.findall(r"(?:^|\$ |`)hybridloop ([a-z-]+)([^`\n]*)", text.partition("\n## ")[2], re.M):
-        flags = {flag for parameter in COMMANDS[command].params for flag in (*parameter.opts, *parameter.secondary_opts)}
+        flags = {
+            flag for parameter in COMMANDS[command].params for flag in (*parameter.opts, *parameter.secondary_opts)
+        }
         assert set(re.findall(r"--[a-z-]+", rest)) <= flags
 
 

@@ -17,7 +17,8 @@ import pytest
 from hybridloop.controller import ServiceFile
 from hybridloop.controller.checkpoint import load_checkpoint
 from hybridloop.identification.network import Link, Network
-from hybridloop.models import HybridloopError, Model, ModelFile, load_model, save_bundle
+from hybridloop.identification.refit import refit
+from hybridloop.models import Experiment, HybridloopError, Model, ModelFile, load_model, save_bundle
 from hybridloop.models.bundle import _seal
 from hybridloop.models.model import Closure
 from hybridloop.models.registry import Registry
@@ -25,6 +26,7 @@ from hybridloop.plant_adapters import read_log
 from hybridloop.plant_adapters.historian import Historian
 from hybridloop.workflows import promote, retrain, rollback, service_status
 from hybridloop.workflows.retraining import request_step_test
+from scipy.integrate import solve_ivp
 
 from .support import Run, edit, hybridloop, manipulated, measured, service_in, service_text, wait_until, write
 
@@ -333,3 +335,16 @@ def test_files_of_format_1_still_open(tmp_path):
     assert "measurement y is bad" in checkpoint.shed_reason
     run = Run(tmp_path, "{ at = 0, request = 2 }", 5)
     assert (run.cycles[-1].version, run.statuses[-1]) == ("v2", "1")
+
+
+def test_retraining_keeps_what_the_new_data_say_nothing_of(tank):
+    text = TANK + 'lab = { equals = "gain * h" }\n[parameters]\ngain = { guess = 4, min = 0 }\n'
+    spec = ModelFile.parse(text + "[closures]\nq = {}")
+    live = Model(spec, {"gain": 5.0}, load_model(tank / "first").closures, {"y": 0.003, "lab": 0.05}, {"gain": 0.01})
+    time, feed, level = np.arange(300.0), np.tile([0.6, 1.2], 3).repeat(50), [1.0]
+    for value in feed[:-1]:
+        level.append(solve_ivp(lambda _, h, u=value: (u - 0.75 * h**0.6) / 10, (0, 1), level[-1:]).y[0, -1])
+    noisy = level + np.random.default_rng(0).normal(0, 0.003, 300)
+    model = refit(live, [Experiment.of(spec, time, {"u": feed, "y": noisy})])
+    assert (model.parameters["gain"], model.parameter_sd["gain"], model.noise["lab"]) == pytest.approx((5, 0.01, 0.05))
+    assert "no data for lab" in model.scores["verdict"]

@@ -27,7 +27,7 @@ class Comparison:
 
     def __str__(self) -> str:
         return (
-            f"its prediction error over the horizon is {self.ratio:.2f} times the other's, "
+            f"its prediction error over the horizon is {self.ratio:.2f} times as large, "
             f"over {self.windows} stretches of recent data."
         )
 

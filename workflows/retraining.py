@@ -35,7 +35,8 @@ def retrain(
     try:
         if total - kept_back < _FEWEST_CYCLES:
             raise HybridloopError(
-                f"the historian holds {total} usable cycles, and {kept_back + _FEWEST_CYCLES} are needed. Wait for more."
+                f"there are {total} usable cycles{' since the drift or the last swap' * bool(since)}, and "
+                f"{kept_back + _FEWEST_CYCLES} are needed. Wait for more{', or reach further back with --cycles' * bool(since)}."
             )
         cut = np.concatenate([run.time for run in experiments])[-kept_back]
         fitting = [piece for run in experiments if len(piece := run.take(run.time < cut)) >= 10]

@@ -51,6 +51,7 @@ def rig_for(service: ServiceFile, scenario: Scenario) -> Rig:
             raise InputError(
                 f"{scenario.path}: the plant has no {missing} for the service's {tag.key}. {suggest(missing, known)}"
             )
+    rig.plc.local_only -= service.manipulated.keys()
     return rig
 
 

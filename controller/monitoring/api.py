@@ -52,7 +52,8 @@ async def _lab(service: "Service", change: LabValue, who: str) -> str:
     return _recorded(
         service,
         "lab",
-        f"The lab result {change.name} = {change.value:g}, sampled {change.age:g} s ago, was entered.",
+        f"The lab result {change.name} = {change.value:g}, sampled {change.age:g} s ago, was entered. "
+        "An alarm follows if the estimator refuses it.",
         who,
     )
 

@@ -15,6 +15,7 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import ValidationError
 
 from ...models import HybridloopError, InputError
+from ...models.settings import explain
 from ..cycle import Cycle
 from .api import ACTIONS
 from .health import Health
@@ -158,7 +159,8 @@ class WebServer:
             return _refusal(408, "The body did not arrive in time.")
         except ValidationError as error:
             return _refusal(
-                400, "; ".join(f"{'.'.join(map(str, e['loc'])) or 'body'}: {e['msg']}" for e in error.errors()[:5])
+                400,
+                " ".join(f"{'.'.join(map(str, e['loc'])) or 'body'}: {explain(schema, e)}" for e in error.errors()[:5]),
             )
         except HybridloopError as error:
             return _refusal(400 if isinstance(error, InputError) else 409, str(error))

@@ -1,0 +1,1 @@
+"""Finding which equations are wrong, and short corrections for them."""

@@ -1,0 +1,150 @@
+"""`diagnose`: rank the equations by what a correction in each gains, take the best, and look again."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...models import Experiment, HybridloopError, InputError, Model, ModelFile
+from ..adequacy import require_enough_data
+from ..assembly import rmse
+from ..dynamics import Dynamics, Unknowns
+from ..grid import lay_out
+from ..refit import Rescaled
+from ..shooting import Fit
+from ..smoother import invert_outputs
+from ..workers import Progress, start_workers
+from .search import Evidence, Hypothesis, correct
+from .slots import Slot, improved_text, slots_of, with_open_slots
+
+# A difference in BIC that counts as strong evidence (Kass and Raftery, 1995).
+_STRONG = 6.0
+_MOST_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Finding:
+    equation: str
+    bic_gain: float
+    correction: str
+    added_to: str
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`ranking` has each equation's best correction by itself; `corrections` those that were accepted in turn."""
+
+    ranking: list[Finding]
+    corrections: list[Finding]
+    outcome: str  # "none wrong", "found" or "undecided"
+    verdict: str
+    rmse_before: dict[str, float]
+    rmse_after: dict[str, float]
+    improved_model: str  # the text of a model file
+
+
+def diagnose(
+    model: Model | ModelFile, experiments: Sequence[Experiment], *, inner: bool = False, protect: Collection[str] = (),
+    max_corrections: int = 3, max_terms: int = 4, jobs: int | None = None, progress: Progress | None = None,
+) -> Diagnosis:  # fmt: skip
+    """Parameters are fitted along with every correction; a bundle's closures stay as they are."""
+    spec = model.spec if isinstance(model, Model) else model
+    if spec.closures and not isinstance(model, Model):
+        raise InputError(
+            f"{spec.path}: its closures are not learned yet. Run `hybridloop identify`, and diagnose the bundle."
+        )
+    slots = slots_of(spec, inner, protect)
+    if not slots:
+        raise InputError("Every equation is protected, so there is nothing to try. Protect fewer.")
+    require_enough_data(spec, experiments)
+    grid, _ = lay_out(spec, experiments).excerpt(_MOST_ROWS)
+    evidence = Evidence(spec, grid, np.ones(len(spec.outputs)))
+    with start_workers(jobs, None, progress) as workers:
+        plain = _as_it_is(model, evidence)
+        current, ranking, rivals, gains = plain, list[Finding](), list[str](), dict[Slot, float]()
+        for turn in range(max_corrections):
+            tried = workers.map(
+                f"Trying correction {turn + 1}", correct, [(evidence, current, s, max_terms) for s in slots]
+            )
+            if turn == 0 and spec.states:
+                # Errors that even the best correction leaves correlated say less than their number suggests.
+                evidence = evidence.with_correlation_of(min([plain, *tried], key=lambda h: h.bic).fit)
+                current, *tried = (replace(h, deviance=evidence.deviance(h.fit)) for h in (plain, *tried))
+            ranked = sorted(((s, h) for s, h in zip(slots, tried) if s in h.cost), key=lambda pair: pair[1].bic)
+            findings = [_finding(spec, slot, h, current.bic - h.bic) for slot, h in ranked]
+            ranking = ranking or [
+                f for i, f in enumerate(findings) if f.equation not in (e.equation for e in findings[:i])
+            ]
+            if not findings or findings[0].bic_gain < _STRONG:
+                break
+            if turn == 0:
+                rivals = [finding.equation for finding in ranking if finding.bic_gain > ranking[0].bic_gain - _STRONG]
+            slot, current = ranked[0]
+            gains[slot] = gains.get(slot, 0) + findings[0].bic_gain
+    corrections = [_finding(spec, slot, current, gain) for slot, gain in gains.items()]
+    errors = [rmse(spec, grid, h.fit.predicted) for h in (plain, current) if h.fit.predicted is not None]
+    formulas = {slot: current.fit.forms[slot.name] for slot in gains}
+    text = improved_text(spec, formulas, _parameters(evidence, current))
+    return Diagnosis(
+        ranking, corrections, *_verdict(corrections, rivals, evidence, current), errors[0], errors[1], text
+    )
+
+
+def _as_it_is(model: Model | ModelFile, evidence: Evidence) -> Hypothesis:
+    spec, grid, unknowns = evidence.spec, evidence.grid, Unknowns(evidence.spec)
+    forms, codes = {}, unknowns.guess
+    if isinstance(model, Model):
+        forms = {name: Rescaled(closure, 0.0, np.zeros(0)) for name, closure in model.closures.items()}
+        codes = np.array([coding.encode(model.parameters[name]) for name, coding in unknowns.shared.items()])
+    start = Fit(forms, codes, invert_outputs(Dynamics(spec, forms), grid, np.zeros((len(grid), 0)), codes))
+    fit = min((evidence.tuned([], start, short_first).fit for short_first in (False, True)), key=evidence.deviance)
+    if fit.predicted is None or not np.isfinite(fit.predicted[grid.seen]).all():
+        raise HybridloopError(
+            f"{spec.path}: the model does not stay finite over the logs. Give its states `min` and `max`."
+        )
+    return Hypothesis(fit, {}, evidence.deviance(fit))
+
+
+def _finding(spec: ModelFile, slot: Slot, hypothesis: Hypothesis, gain: float) -> Finding:
+    whole = {"rate": "the rate", "equals": "the value", "residual": "the residual"}[slot.key]
+    return Finding(
+        slot.equation, gain, hypothesis.fit.forms[slot.name].description, str(slot.part(spec)) if slot.path else whole
+    )
+
+
+def _parameters(evidence: Evidence, hypothesis: Hypothesis) -> dict[str, float]:
+    spec, grid, fit = evidence.spec, evidence.grid, hypothesis.fit
+    evaluator = Dynamics(with_open_slots(spec, list(hypothesis.cost)), fit.forms).evaluator(list(spec.parameters))
+    (values,) = evaluator.rows(fit.states, grid.sampled_inputs, np.zeros((len(grid), 0)), fit.static)
+    return {
+        name: table.clip(value) for (name, table), value in zip(spec.parameters.items(), values.mean(axis=0).tolist())
+    }
+
+
+def _verdict(corrections: list[Finding], rivals: list[str], evidence: Evidence, best: Hypothesis) -> tuple[str, str]:
+    spec, grid = evidence.spec, evidence.grid
+    assert best.fit.predicted is not None
+    left = rmse(spec, grid, best.fit.predicted)
+    known = [
+        (name, noise)
+        for (name, table), noise in zip(spec.outputs.items(), grid.noise.T)
+        if name in left and (spec.states or table.noise)
+    ]
+    poor = ", ".join(
+        name
+        for name, noise in known
+        if left[name]
+        > 3 * np.sqrt(np.mean(noise**2)) + 0.01 * np.nanstd(grid.outputs[:, list(spec.outputs).index(name)])
+    )
+    remains = f" The error of {poor} stays well above its noise." * bool(poor)
+    if len(rivals) > 1:
+        return (
+            "undecided",
+            f"The model is wrong, but the data cannot decide between {', '.join(rivals)}. "
+            f"Measure more variables, or move the plant more.{remains}",
+        )
+    if corrections:
+        return "found", f"Wrong: {', '.join(dict.fromkeys(finding.equation for finding in corrections))}.{remains}"
+    if poor:
+        return "undecided", f"No short correction helps, so the data cannot say what is wrong.{remains}"
+    return "none wrong", "No equation is wrong, as far as these data show."

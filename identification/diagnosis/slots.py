@@ -1,0 +1,106 @@
+"""The places in a model's equations where a correction could be added, and the model with corrections in them."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import count
+
+import tomlkit
+
+from ...models import InputError, ModelFile
+from ...models.errors import suggest
+from ...models.expressions import Expression, parse
+from ...models.model_file import ClosureSpec
+from ..formulas.formula import Formula
+
+
+@dataclass(frozen=True)
+class Slot:
+    """`path` leads to the part of the equation that the correction is added to; the empty path is the whole."""
+
+    section: str
+    equation: str
+    key: str
+    path: tuple[int, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return "_".join(["slot_", self.equation, *map(str, self.path)])
+
+    def tree(self, spec: ModelFile) -> Expression:
+        return parse(getattr(getattr(spec, self.section)[self.equation], self.key))
+
+    def part(self, spec: ModelFile) -> Expression:
+        return reduce(lambda node, index: node.parts[index], self.path, self.tree(spec))
+
+
+def slots_of(spec: ModelFile, inner: bool, protected: Collection[str]) -> list[Slot]:
+    """A name for a variable is no equation of its own, unless it is all that stands between an input and a sensor."""
+    wholes = [Slot("states", name, "rate") for name in spec.states]
+    wholes += [
+        Slot("algebraics", name, "equals" if table.equals else "residual") for name, table in spec.algebraics.items()
+    ]
+    wholes += [Slot("outputs", name, "equals") for name in spec.outputs]
+    equations = [slot.equation for slot in wholes]
+    for name in protected:
+        if name not in equations:
+            raise InputError(f"--protect {name}: there is no such equation. {suggest(name, equations)}")
+    slots = []
+    for whole in wholes:
+        tree = whole.tree(spec)
+        alias = whole.key == "equals" and tree.kind == "name" and tree.value in equations
+        if whole.equation not in protected and not alias:
+            slots.append(whole)
+            # Adding to a term of a sum is adding to the sum, so only factors and arguments are places of their own.
+            for path, node in tree.walk() if inner else ():
+                if node.kind not in ("sum", "negative"):
+                    varied = [
+                        i
+                        for i, part in enumerate(node.parts)
+                        if part.names - spec.constants.keys() and part.kind != "reciprocal"
+                    ]
+                    slots += [replace(whole, path=(*path, index)) for index in varied]
+    return slots
+
+
+def _extended(spec: ModelFile, additions: Mapping[Slot, str]) -> dict[Slot, str]:
+    """The new text of each equation that gets an addition."""
+
+    def rebuilt(slot: Slot, node: Expression) -> Expression:
+        node = replace(
+            node, parts=tuple(rebuilt(replace(slot, path=(*slot.path, i)), part) for i, part in enumerate(node.parts))
+        )
+        terms = (
+            [term for part in (node, parse(additions[slot])) for term in (part.parts if part.kind == "sum" else [part])]
+            if slot in additions
+            else []
+        )
+        return Expression("sum", tuple(terms)) if terms else node
+
+    return {whole: str(rebuilt(whole, whole.tree(spec))) for whole in (replace(slot, path=()) for slot in additions)}
+
+
+def with_open_slots(spec: ModelFile, slots: Collection[Slot]) -> ModelFile:
+    """Each slot becomes a closure, so that identification's own machinery can fit it."""
+    tables = {section: dict(getattr(spec, section)) for section in ("states", "algebraics", "outputs", "closures")}
+    for whole, text in _extended(spec, {slot: slot.name for slot in slots}).items():
+        tables[whole.section][whole.equation] = tables[whole.section][whole.equation].model_copy(
+            update={whole.key: text}
+        )
+    tables["closures"] |= {slot.name: ClosureSpec() for slot in slots}
+    return spec.model_copy(update=tables)
+
+
+def improved_text(spec: ModelFile, corrections: Mapping[Slot, Formula], values: Mapping[str, float]) -> str:
+    """The user's file, comments and all, with the corrections in it and `values` as its parameters' guesses."""
+    document = tomlkit.parse(spec.text)
+    fresh, additions = (name for number in count(1) if (name := f"correction{number}") not in spec.names), {}
+    for slot, formula in corrections.items():
+        constants = {next(fresh): value for value in formula.constants.tolist()}
+        additions[slot] = formula.written_with(list(constants))
+        document.setdefault("constants", tomlkit.table()).update(constants)
+    for whole, text in _extended(spec, additions).items():
+        document[whole.section][whole.equation][whole.key] = text
+    for name, value in values.items():
+        document["parameters"][name]["guess"] = value
+    return tomlkit.dumps(document)
