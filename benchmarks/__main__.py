@@ -6,7 +6,17 @@ import platform
 import sys
 import time
 
-MODULES = ("identification", "identification_speed", "logs", "soak", "control", "service", "formulas")
+MODULES = (
+    "identification",
+    "identification_speed",
+    "logs",
+    "soak",
+    "control",
+    "service",
+    "diagnosis",
+    "formulas",
+    "studies",
+)
 
 
 def main(wanted: list[str]) -> None:

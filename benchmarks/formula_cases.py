@@ -1,11 +1,11 @@
 """The simulated cases of Di Caprio and Leblebici, of Lima and Saraiva, and of Forster's thesis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from hybridloop.models import Experiment, ModelFile
+from hybridloop.models import Experiment, HybridloopError, Model, ModelFile, predict
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 from scipy.stats import qmc
@@ -29,7 +29,7 @@ class System:
         field = eval(f"lambda t, x: (lambda {', '.join(self.rates)}: [{', '.join(self.rates.values())}])(*x)")
 
         def away(_: float, x: np.ndarray) -> float:
-            return max(x.max() - 100 * (1 + start.max()), -1e-3 - x.min()) if self.stops else -1
+            return max(x.max() - 100 * (1 + start.max()), -1e-3 - x.min()) if self.stops else np.abs(x).max() - 1e6
 
         away.terminal = True
         with np.errstate(all="ignore"):
@@ -43,6 +43,19 @@ class System:
         ]
         lines += ["[outputs]", *(f'y{name} = {{ equals = "{name}"{outputs} }}' for name in self.rates)]
         return ModelFile.parse("\n".join([*lines, rest]))
+
+    def predicted_by(self, model: Model, clean: np.ndarray) -> np.ndarray:
+        """A free run from the true initial state, as the papers score it."""
+        states = {
+            name: table.model_copy(update={"initial": value})
+            for (name, table), value in zip(model.spec.states.items(), clean[0])
+        }
+        model = replace(model, spec=model.spec.model_copy(update={"states": states}), start_mean=None)
+        try:
+            run = predict(model, self.experiment(model.spec, clean), 0)
+        except HybridloopError:
+            return clean + np.inf
+        return np.column_stack([run[name] for name in model.spec.outputs])
 
     def experiment(self, spec: ModelFile, values: np.ndarray, name: str = "run") -> Experiment:
         return Experiment.of(spec, self.time, dict(zip(spec.outputs, values.T)), name)
@@ -152,3 +165,50 @@ FORSTER = {
         ([0.1, 50, 0], [0.4, 90, 0]), ([0.1, 30, 0], [1, 110, 0]), (0.37, 0.162),
     ),
 }  # fmt: skip
+
+_BACTERIA = "(0.109 * N / (N + 0.0086) * B / 1000 - 0.0854 * (B / 1000)**2)"
+_UPTAKES = {"C": (217, 0.839), "N": (5.36, 0.0559), "P": (2.74, 0.00833)}
+_WASTEWATER = {"B": f"1000 * {_BACTERIA}"} | {
+    n: f"-{a} * 0.109 * {_BACTERIA} - {b} * B / 1000" for n, (a, b) in _UPTAKES.items()
+}
+# Each with its initial states, and the best of the thesis's test errors at 40 samples a batch.
+FORSTER_SYMBOLIC = {
+    "fermentation": (System(FORSTER["IV"][0].rates, 80, 40), FORSTER["IV"][1], 0.493),
+    "wastewater": (System(_WASTEWATER, 180, 40), ([216, 450, 108, 17], [264, 550, 132, 21]), 2.9),
+}
+
+IDEAL_REACTOR = """
+[parameters]
+a = { guess = 0.017, min = 0 }
+b = { guess = 12.58, min = 0 }
+[inputs]
+A0 = {}
+T0 = {}
+[algebraics]
+A = { residual = "A0 - A - 100 * r", guess = 0.3 }
+T = { residual = "T0 - T + 10 * 100 * r", guess = 450 }
+r = { equals = "a * exp(-b * (450 / T - 1)) * A" }
+[outputs]
+yA = { equals = "A" }
+yB = { equals = "100 * r" }
+yT = { equals = "T" }
+"""
+
+
+def non_ideal_records(spec: ModelFile, count: int, seed: int) -> Experiment:
+    """A stand-in with the paper's structure: a cooled half-order zone, a first-order one, and a bypass.
+
+    As printed, the paper's constants give no reaction, so the reference temperature and the heats are ours.
+    """
+
+    def zone(A0: float, T0: float, order: float, cooling: float) -> np.ndarray:
+        def balances(x: np.ndarray) -> list[float]:
+            made = 100 * 0.01717 * np.exp(-12.58 * (450 / x[1] - 1)) * abs(x[0]) ** order
+            return [A0 - x[0] - made, T0 - x[1] + 10 * made - cooling * (300 - x[1]) ** 2]
+
+        return fsolve(balances, [0.2, T0])
+
+    inputs = np.random.default_rng(seed).uniform([0.925, 425], [0.975, 475], (count, 2))
+    A, T = np.array([0.35 * zone(*row, 0.5, 3e-4) + 0.6 * zone(*row, 1, 0) + 0.05 * row for row in inputs]).T
+    columns = {"A0": inputs[:, 0], "T0": inputs[:, 1], "yA": A, "yB": inputs[:, 0] - A, "yT": T}
+    return Experiment.of(spec, np.arange(float(count)), columns, "records")

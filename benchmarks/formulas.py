@@ -1,90 +1,80 @@
-"""Diagnosis and readable closures on the papers' cases. All data are simulated."""
+"""Readable closures on the cases of Forster's thesis, with every rate unknown. All data are simulated."""
 
-import os
-from dataclasses import replace
+import warnings
 
 import numpy as np
-from hybridloop.identification import Options, diagnose, identify
-from hybridloop.models import HybridloopError, Model, ModelFile, predict
-from hybridloop.models.bundle import as_model
+import pysindy
+from hybridloop.identification import Options, identify
 
-from .figures import free_run_errors, rms, show, target, timed
-from .formula_cases import DI_CAPRIO, FORSTER, ONE_REACTION, System, deviated_runs, hypercube, williams_otto_records
+from .figures import rms, show, timed
+from .formula_cases import FORSTER, FORSTER_SYMBOLIC, System, hypercube
 
-_CASES = [
-    (name, wrong, kind)
-    for name, (system, *_) in DI_CAPRIO.items()
-    for wrong in system.rates
-    for kind in ("polynomial", "rational")
-]
+_HEADER = ("case", "noise", "ours", "the thesis", "", "PySINDy", "our seconds")
 
 
-def _from_start(model: Model, system: System, clean: np.ndarray) -> np.ndarray:
-    """A free run from the true initial state, as the papers score it."""
-    states = {
-        name: table.model_copy(update={"initial": value})
-        for (name, table), value in zip(model.spec.states.items(), clean[0])
-    }
-    model = replace(model, spec=model.spec.model_copy(update={"states": states}), start_mean=None)
-    try:
-        run = predict(model, system.experiment(model.spec, clean), 0)
-    except HybridloopError:
-        return clean * np.inf
-    return np.column_stack([run[name] for name in model.spec.outputs])
+def _sindy(system: System, runs: list[np.ndarray], tests: list[np.ndarray]) -> list[np.ndarray]:
+    """Second-order terms on scaled states. Its threshold is chosen on the last fitting run."""
+    scale, time = np.abs(np.vstack(runs)).max(axis=0), system.time / system.end
+
+    def fitted(threshold: float, used: list[np.ndarray]) -> System:
+        model = pysindy.SINDy(pysindy.STLSQ(threshold), pysindy.PolynomialLibrary(2)).fit(
+            [run / scale for run in used], t=[time] * len(used)
+        )
+        terms = [
+            "".join(f" * ({name} / {size})**{power}" for name, size, power in zip(system.rates, scale, powers))
+            for powers in model.feature_library.powers_
+        ]
+        sums = [
+            " + ".join(f"{c * size / system.end}{term}" for c, term in zip(row, terms))
+            for row, size in zip(model.coefficients(), scale)
+        ]
+        return System(dict(zip(system.rates, sums)), system.end, system.samples)
+
+    def run_of(found: System, run: np.ndarray) -> np.ndarray:
+        return run + np.inf if (predicted := found.run(run[0])) is None else predicted
+
+    with warnings.catch_warnings(action="ignore"):
+        best = min(
+            (0.01, 0.1, 0.3, 1, 3), key=lambda threshold: rms(run_of(fitted(threshold, runs[:-1]), runs[-1]) - runs[-1])
+        )
+        found = fitted(best, runs)
+    return [run_of(found, run) for run in tests]
 
 
-def _diagnosed(name: str, wrong: str | None, kind: str, seed: int) -> tuple[str, str, float, float]:
-    system, (clean, noisy) = DI_CAPRIO[name][0], deviated_runs(name, wrong, kind, seed)
-    spec = system.spec(outputs=", relative_noise = 0.058")
-    seconds, found = timed(diagnose, spec, [system.experiment(spec, run) for run in noisy[:6]])
-    improved = as_model(ModelFile.parse(found.improved_model))
-    errors = [np.abs(_from_start(improved, system, truth) / seen - 1) for truth, seen in zip(clean[6:], noisy[6:])]
-    return found.ranking[0].equation, found.outcome, 100 * float(np.mean(errors)), seconds
-
-
-def wrong_equation() -> None:
-    """Di Caprio's 14 cases: 6 runs to fit and 4 to test. DIAGNOSIS_SEED draws other deviations and data."""
-    seed = int(os.environ.get("DIAGNOSIS_SEED", 0))
-    rows = [(*case, *_diagnosed(*case, seed)) for case in _CASES]
-    show(("system", "wrong", "deviation", "ranked first", "outcome", "test MAPE, %", "seconds"), *rows)
-    target("the count of right equations", sum(row[1] == row[3] for row in rows), ">=", 14)
-    target("the median MAPE (the paper: 5.3 to 18.4), in %,", float(np.median([row[5] for row in rows])), "<=", 6.5)
-    target(
-        "the count of false alarms on 3 unaltered systems",
-        sum(_diagnosed(name, None, "", seed)[1] != "none wrong" for name in DI_CAPRIO),
-        "<=",
-        0,
+def _compared(
+    system: System, fitting: list, tests: list, noise: float, family: str, published: float, scale: object = 1
+) -> tuple:
+    closures = "".join(f"r{state} = {{ inputs = {list(system.rates)} }}\n" for state in system.rates)
+    spec, random = (
+        system.spec({state: f"r{state}" for state in system.rates}, rest=f"[closures]\n{closures}"),
+        np.random.default_rng(1),
     )
-
-
-def extensions() -> None:
-    """Lima's Williams-Otto reactor: the one-reaction model and 100 records; squared errors on 100 new ones."""
-    spec = ModelFile.parse(ONE_REACTION)
-    records, test = (williams_otto_records(spec, 100, seed) for seed in (0, 1))
-    found = diagnose(spec, [records], inner=True)
-    show(*([*vars(finding).values()] for finding in found.corrections))
-    models = [identify(variant, [records]).model for variant in (spec, ModelFile.parse(found.improved_model))]
-    before, after = (rms(free_run_errors(model, test, 0) / test.outputs.std(axis=0)) ** 2 for model in models)
-    target("the cut in the error (the paper: 4,467-fold, on its fitting data)", before / after, ">=", 1000)
+    runs = [run + noise * random.standard_normal(run.shape) for run in fitting]
+    seconds, done = timed(identify, spec, [system.experiment(spec, run) for run in runs], Options(family=family))
+    predictions = [system.predicted_by(done.model, run) for run in tests], _sindy(system, runs, tests)
+    ours, peer = (rms((np.array(predicted) - tests) / scale) for predicted in predictions)
+    return noise, ours, published, "met" if ours <= published else "MISSED", peer, seconds
 
 
 def s_systems() -> None:
-    """Forster's four cases with every rate unknown: 6 runs to fit; test RMSE on 6 wider ones, against the truth."""
+    """Power laws from 6 runs; RMSE on 6 wider ones, against the truth. Noisy IV is in scaled units."""
     rows = []
     for name, (system, training, testing, published) in FORSTER.items():
         random = np.random.default_rng(0)
         fitting, tests = ([system.run(start) for start in hypercube(*box, 6, random)] for box in (training, testing))
-        closures = "".join(f"r{state} = {{ inputs = {list(system.rates)} }}\n" for state in system.rates)
-        spec = system.spec({state: f"r{state}" for state in system.rates}, rest=f"[closures]\n{closures}")
         for noise, theirs in zip((0, 0.274), published):
-            runs = [system.experiment(spec, run + noise * random.standard_normal(run.shape)) for run in fitting]
-            seconds, done = timed(identify, spec, runs, Options(family=os.environ.get("FAMILY", "power-law")))
             scale = np.vstack(fitting).max(axis=0) if noise and name == "IV" else 1
-            ours = rms([(_from_start(done.model, system, run) - run) / scale for run in tests])
-            rows.append(
-                (name, "noisy" if noise else "clean", ours, theirs, "met" if ours <= theirs else "MISSED", seconds)
-            )
-    show(("case", "data", "ours", "the thesis", "", "seconds"), *rows)
+            rows.append((name, *_compared(system, fitting, tests, noise, "power-law", theirs, scale)))
+    show(_HEADER, *rows)
 
 
-CASES = (wrong_equation, extensions, s_systems)
+def symbolic() -> None:
+    """Symbolic regression from 10 batches; RMSE on 3 more, against the truth. The thesis has noisy figures only."""
+    rows = []
+    for name, (system, box, published) in FORSTER_SYMBOLIC.items():
+        runs = [system.run(start) for start in hypercube(*box, 13, np.random.default_rng(0))]
+        rows += [(name, *_compared(system, runs[:10], runs[10:], noise, "symbolic", published)) for noise in (0, 0.447)]
+    show(_HEADER, *rows)
+
+
+CASES = (s_systems, symbolic)

@@ -81,14 +81,14 @@ async def _swaps(folder: Path) -> None:
     async with _in_control(settings, Scenario.load(folder / "rig.toml"), folder) as (service, rows):
         lifecycle = service.lifecycle
         await _until(lambda: len(rows) > 220)
-        first = len(rows)
+        first, children = len(rows), len(process.children())
         for count in range(_SWAPS):
 
             def offer(ledger: Ledger, count: int = count) -> None:
                 ledger.make_live(lifecycle.registry.add(ledger, models[count % 2]), "promoted", "benchmark", "")
 
             await lifecycle.change(offer)
-            await _until(lambda: lifecycle.version == lifecycle.ledger.live and not lifecycle.activity)
+            await _until(lambda: lifecycle.version == lifecycle.ledger.live and len(process.children()) == children)
             files = [path for part in ("models", "solvers") for path in (service.folder / part).rglob("*")]
             memory = sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
             sizes.append((memory / 2**20, sum(path.stat().st_size for path in files) / 2**20, process.num_fds()))

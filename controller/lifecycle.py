@@ -11,6 +11,7 @@ from ..models.registry import Ledger, Registry
 from .cycle import Cycle
 from .engine import Request
 from .journal import Journal
+from .optimizer import Situation
 from .service_file import ServiceFile
 from .worker import EngineProcess
 
@@ -25,6 +26,7 @@ class Helpers:
     judge: Callable[
         [str, str], Awaitable[str | None]
     ]  # why the first version is worse than the second; None if unknown
+    optimize: Callable[[Situation], Awaitable[dict[str, float]]]  # every variable's value at the optimum
 
 
 class Lifecycle:

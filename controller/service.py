@@ -25,6 +25,7 @@ from .journal import Journal
 from .lifecycle import Helpers, Lifecycle
 from .monitoring.health import Health, notify_systemd
 from .monitoring.web import WebServer
+from .optimizer import Optimizer
 from .pace import Pace, RealTime
 from .service_file import ServiceFile
 from .snapshot import historian_tables, snapshot
@@ -49,6 +50,9 @@ class Service:
         self.lifecycle = Lifecycle(settings, self.journal, helpers)
         self.observers: list[Callable[[Cycle], None]] = []
         self.step_test: StepTest | None = None
+        self.optimizer = (
+            Optimizer(self.controller, self.journal, helpers.optimize) if settings.optimizer and helpers else None
+        )
         self._restored: Checkpoint | None = None
         self._saved: tuple = ()
         self._health = Health(self.pace)
@@ -93,6 +97,8 @@ class Service:
                 "start", f"Started with the model {self.controller.spec.name}, {self.lifecycle.version}."
             )
             in_background(self.lifecycle.run())
+            if self.optimizer:
+                in_background(self.optimizer.run())
             in_background(self._attend_to_requests())
             stack.push_async_callback(self._hand_back)
             while (cycles := await self.pace.next()) is not None:
@@ -167,6 +173,8 @@ class Service:
             "registry": self.lifecycle.problem,
         }
         cycle.alarms |= {key: text for key, text in problems.items() if text}
+        if self.optimizer:
+            self.optimizer.observe(cycle, self.engine.disturbances, paused=bool(self.step_test))
         self.drift.observe(cycle)
         facts = int(cycle.mode), cycle.version, cycle.seconds, cycle.solve_seconds
         self.historian.record_cycle(cycle.cycles, cycle.time, facts, historian_tables(self.controller, cycle))

@@ -161,6 +161,11 @@ class PromotionSettings(Table):
     probation_cycles: Annotated[int, Field(ge=8)] = 400
 
 
+class OptimizerSettings(Table):
+    study: str
+    period: Positive | None = None
+
+
 class HttpSettings(Table):
     listen: str = "127.0.0.1:9108"
 
@@ -199,6 +204,7 @@ class ServiceFile(SettingsFile):
     drift: DriftSettings = DriftSettings()
     retrain: RetrainSettings = RetrainSettings()
     promotion: PromotionSettings = PromotionSettings()
+    optimizer: OptimizerSettings | None = None
     http: HttpSettings | None = None
 
     def tags(self) -> list[Tag]:
@@ -228,6 +234,11 @@ class ServiceFile(SettingsFile):
             raise self.error(
                 ("horizon",), f"{self.horizon:g} s is shorter than one cycle. Make it at least sample_time."
             )
+        if self.optimizer and not self.manipulated:
+            raise self.error(("optimizer",), "nothing is manipulated. Add [manipulated], or remove this table.")
+        for name, table in self.controlled.items():
+            if self.optimizer and table.tracks and not (table.setpoint_node or table.ramp):
+                raise self.error(("controlled", name), "the optimizer will move this setpoint. Give it a `ramp`.")
         tags = self.tags()
         for tag in (tag for tag in tags if tag.written):
             own_readback = tag.key.removesuffix("node") + "readback"

@@ -11,6 +11,7 @@ import typer
 from hybridloop.cli.app import app
 from hybridloop.controller import ServiceFile
 from hybridloop.models import ModelFile
+from hybridloop.operability import Study
 from hybridloop.simulator import Scenario, example_names
 from hybridloop.simulator.scenario import FAULTS
 
@@ -38,7 +39,8 @@ def test_the_tutorial_and_the_python_snippet_run(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("schema", "page"), [(ModelFile, "model-file"), (ServiceFile, "service-file"), (Scenario, "simulator")]
+    ("schema", "page"),
+    [(ModelFile, "model-file"), (ServiceFile, "service-file"), (Scenario, "simulator"), (Study, "studies")],
 )
 def test_the_references_cover_every_key(schema, page):
     described = schema.model_json_schema()
@@ -67,8 +69,9 @@ MAY_IMPORT = {
     "plant_adapters": "models",
     "controller": "models plant_adapters",
     "identification": "models",
+    "operability": "models identification",
     "simulator": "models",
-    "workflows": "models plant_adapters controller identification simulator",
+    "workflows": "models plant_adapters controller identification operability simulator",
 }
 
 

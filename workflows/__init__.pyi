@@ -4,6 +4,7 @@ from .live import run_service
 from .promotion import promote, rollback, service_status
 from .replay import run_replay
 from .retraining import retrain
+from .studies import run_flexibility, run_optimize
 from .trial import run_trial
 
 __all__ = [
@@ -12,6 +13,8 @@ __all__ = [
     "rollback",
     "run_acceptance",
     "run_demo",
+    "run_flexibility",
+    "run_optimize",
     "run_replay",
     "run_service",
     "run_trial",

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from ..controller import Service, ServiceFile
 from ..controller.lifecycle import Helpers
+from ..controller.optimizer import Situation
 from ..controller.pace import Pace, RealTime
 from .apart import run_apart
 from .signals import run_until_signalled
@@ -21,9 +22,23 @@ def _judge(settings: ServiceFile, version: str, earlier: str) -> str | None:
     return judge_probation(settings, version, earlier)
 
 
+def _optimize(settings: ServiceFile, situation: Situation) -> dict[str, float]:
+    from .studies import optimize_live
+
+    return optimize_live(settings, situation)
+
+
 def full_service(settings: ServiceFile, pace: Pace) -> Service:
-    """Retraining and probation import their libraries, and run, in processes of their own."""
-    helpers = Helpers(lambda: run_apart(_retrain, settings), lambda new, old: run_apart(_judge, settings, new, old))
+    """Retraining, probation and the optimizer import their libraries, and run, in processes of their own."""
+    if settings.optimizer:
+        from .studies import study_for
+
+        study_for(settings)
+    helpers = Helpers(
+        lambda: run_apart(_retrain, settings),
+        lambda new, old: run_apart(_judge, settings, new, old),
+        lambda situation: run_apart(_optimize, settings, situation),
+    )
     return Service(settings, pace, helpers)
 
 

@@ -40,6 +40,8 @@ async def _setpoint(service: "Service", change: Setpoint, who: str) -> str:
     objective = service.controller.objectives.get(change.name)
     if objective is None:
         raise InputError(f"{change.name!r} is not controlled. {suggest(change.name, service.controller.objectives)}")
+    if service.optimizer:
+        raise InputError(f"The setpoint of {change.name} comes from the optimizer, so it cannot be changed here.")
     before = objective.setpoint
     objective.change_setpoint(change.value)
     return _recorded(

@@ -81,7 +81,7 @@ class Trends:
         variables = []
         for index, (name, o) in enumerate(controller.objectives.items()):
             predicted = plan.controlled[:, index] if plan and plan.controlled is not None else None
-            editable = o.settings.tracks and not o.settings.setpoint_node
+            editable = o.settings.tracks and not (o.settings.setpoint_node or service.optimizer)
             quality = cycle.qualities.get(name, "good")
             variables.append(
                 variable(

@@ -1,0 +1,61 @@
+"""Studies with their tables read in, and the study that gives a running service its setpoints."""
+
+import math
+from pathlib import Path
+
+from ..controller import ServiceFile
+from ..controller.optimizer import Situation
+from ..models import HybridloopError
+from ..models.registry import Registry
+from ..operability import Flexibility, Optimum, Study, flexibility, optimize
+from ..operability.surrogates import Tables
+from ..plant_adapters import LogOptions, read_log
+
+
+def _tables(study: Study) -> Tables:
+    paths = {name: study.resolve(settings.table) for name, settings in study.surrogates.items() if settings.table}
+    return {name: read_log(path, LogOptions(sample_time=1.0)).columns for name, path in paths.items()}
+
+
+def run_optimize(study: Study) -> Optimum:
+    return optimize(study, _tables(study))
+
+
+def run_flexibility(study: Study, plot: Path | None = None) -> Flexibility:
+    return flexibility(study, _tables(study), plot)
+
+
+def study_for(service: ServiceFile) -> Study:
+    """The service's study, checked. The live model stands in for the one that it names."""
+    assert service.optimizer
+    study = Study.load(service.resolve(service.optimizer.study))
+    if study.optimize is None:
+        raise study.error((), "the service takes its setpoints from [optimize]. Add that table.")
+    study.check_against(Registry(service.resolve(service.state_dir)).current(service.resolve(service.model)).spec)
+    for name in set(study.optimize.decide) - service.manipulated.keys():
+        raise study.error(("optimize", "decide"), f"the service does not manipulate {name}. Move it to `fixed`.")
+    return study
+
+
+def optimize_live(service: ServiceFile, situation: Situation) -> dict[str, float]:
+    study = study_for(service)
+    assert study.optimize
+    decide = [name for name in study.optimize.decide if name not in situation.held]
+    if not decide:
+        raise HybridloopError("no loop that it decides is in remote.")
+    fixed = study.optimize.fixed | {name: value for name, value in situation.inputs.items() if name not in decide}
+    limits = [
+        f"{name} {relation} {end!r}"
+        for name, ends in situation.limits.items()
+        for relation, end in zip((">=", "<="), ends)
+        if math.isfinite(end) and name not in fixed
+    ]
+    settings = study.optimize.model_copy(update={"decide": decide, "fixed": fixed, "time_limit": 0.0})
+    study = study.model_copy(
+        update={"optimize": settings, "constraints": study.constraints + limits, "flexibility": None}
+    )
+    model = Registry(service.resolve(service.state_dir)).load(situation.version)
+    found = optimize(study, _tables(study), model, situation.corrections)
+    if found.warnings:
+        raise HybridloopError(f"the optimum cannot be trusted. {' '.join(found.warnings)}")
+    return found.values
