@@ -91,10 +91,10 @@ def against_differential_evolution() -> None:
 def extended(
     text: str, records: Callable[..., Experiment], count: int, protect: Sequence[str] = ()
 ) -> tuple[Model, float]:
-    """The model with at most three extensions, and by what factor they cut its squared error on 100 new records."""
+    """The model with three extensions of the paper's size, and the factor by which its squared error on new records falls."""
     spec = ModelFile.parse(text)
     fitting, test = records(spec, count, 0), records(spec, 100, 1)
-    found = diagnose(spec, [fitting], inner=True, protect=protect)
+    found = diagnose(spec, [fitting], inner=True, protect=protect, max_terms=3)
     show(
         ("equation", "BIC gain", "correction", "added to"),
         *([*vars(finding).values()] for finding in found.corrections),

@@ -127,14 +127,16 @@ k0 = { guess = 0.05, min = 0 }
 b = { guess = 3000 }
 [inputs]
 FA = {}
-FB = {}
-T = {}
+FB = { min = 3.5, max = 6 }
+T = { min = 345, max = 380 }
 [algebraics]
-k = { equals = "k0 * exp(b / 364 - b / T)" }
-r = { residual = "k * (FA - r * M) / (FA + FB) * ((FB - 2 * r * M) / (FA + FB))^2 - r", guess = 5e-4 }
+FR = { equals = "FA + FB" }
+XA = { residual = "FA - FR * XA - r * M", guess = 0.1 }
+XB = { residual = "FB - FR * XB - 2 * r * M", guess = 0.4 }
+r = { equals = "k0 * exp(b / 364 - b / T) * XA * XB^2" }
 [outputs]
-XE = { equals = "2 * r * M / (FA + FB)" }
-XP = { equals = "r * M / (FA + FB)" }
+XE = { equals = "2 * r * M / FR" }
+XP = { equals = "r * M / FR" }
 """
 
 

@@ -9,7 +9,7 @@ from hybridloop.identification import Options, identify
 from .figures import rms, show, timed
 from .formula_cases import FORSTER, FORSTER_SYMBOLIC, System, hypercube
 
-_HEADER = ("case", "noise", "ours", "the thesis", "", "PySINDy", "our seconds")
+_HEADER = ("case", "noise", "family", "ours", "the thesis", "", "PySINDy", "our seconds")
 
 
 def _sindy(system: System, runs: list[np.ndarray], tests: list[np.ndarray]) -> list[np.ndarray]:
@@ -42,7 +42,7 @@ def _sindy(system: System, runs: list[np.ndarray], tests: list[np.ndarray]) -> l
 
 
 def _compared(
-    system: System, fitting: list, tests: list, noise: float, family: str, published: float, scale: object = 1
+    system: System, fitting: list, tests: list, noise: float, families: tuple, published: float, scale: object = 1
 ) -> tuple:
     closures = "".join(f"r{state} = {{ inputs = {list(system.rates)} }}\n" for state in system.rates)
     spec, random = (
@@ -50,21 +50,23 @@ def _compared(
         np.random.default_rng(1),
     )
     runs = [run + noise * random.standard_normal(run.shape) for run in fitting]
-    seconds, done = timed(identify, spec, [system.experiment(spec, run) for run in runs], Options(family=family))
-    predictions = [system.predicted_by(done.model, run) for run in tests], _sindy(system, runs, tests)
+    experiments, scale_of = [system.experiment(spec, run) for run in runs], np.vstack(runs).std(axis=0)
+    seconds, models = timed(lambda: [identify(spec, experiments, Options(family=family)).model for family in families])
+    best = int(np.argmin([rms(np.array([*model.scores["validation_rmse"].values()]) / scale_of) for model in models]))
+    predictions = [system.predicted_by(models[best], run) for run in tests], _sindy(system, runs, tests)
     ours, peer = (rms((np.array(predicted) - tests) / scale) for predicted in predictions)
-    return noise, ours, published, "met" if ours <= published else "MISSED", peer, seconds
+    return noise, families[best], ours, published, "met" if ours <= published else "MISSED", peer, seconds
 
 
 def s_systems() -> None:
-    """Power laws from 6 runs; RMSE on 6 wider ones, against the truth. Noisy IV is in scaled units."""
+    """Power laws or polynomials, by validation, from 6 runs; RMSE on 6 wider ones. Noisy IV is in scaled units."""
     rows = []
     for name, (system, training, testing, published) in FORSTER.items():
         random = np.random.default_rng(0)
         fitting, tests = ([system.run(start) for start in hypercube(*box, 6, random)] for box in (training, testing))
         for noise, theirs in zip((0, 0.274), published):
             scale = np.vstack(fitting).max(axis=0) if noise and name == "IV" else 1
-            rows.append((name, *_compared(system, fitting, tests, noise, "power-law", theirs, scale)))
+            rows.append((name, *_compared(system, fitting, tests, noise, ("power-law", "polynomial"), theirs, scale)))
     show(_HEADER, *rows)
 
 
@@ -73,7 +75,9 @@ def symbolic() -> None:
     rows = []
     for name, (system, box, published) in FORSTER_SYMBOLIC.items():
         runs = [system.run(start) for start in hypercube(*box, 13, np.random.default_rng(0))]
-        rows += [(name, *_compared(system, runs[:10], runs[10:], noise, "symbolic", published)) for noise in (0, 0.447)]
+        rows += [
+            (name, *_compared(system, runs[:10], runs[10:], noise, ("symbolic",), published)) for noise in (0, 0.447)
+        ]
     show(_HEADER, *rows)
 
 

@@ -16,7 +16,7 @@ _PROFIT = "5554.1 * (FA + FB) * XP + 125.91 * (FA + FB) * XE - 370.3 * FA - 555.
 
 
 def _study(folder: Path, model: str, feed: float, seconds: float = 0, extra: str = "", profit: str = _PROFIT) -> Study:
-    text = f'model = "{model}"\nconstraints = ["FB >= 3.5", "FB <= 6", "T >= 345", "T <= 380"]\n'
+    text = f'model = "{model}"\n'
     text += f'[optimize]\nmaximize = "{profit}"\ndecide = ["FB", "T"]\nfixed.FA = {feed}\ntime_limit = {seconds}\n'
     return Study.parse(text + extra, folder / "study.toml")
 
@@ -28,12 +28,9 @@ def _true_profit(values: dict[str, float]) -> float:
 
 def optimum() -> None:
     """Williams-Otto beside Lima's table 7; and the true profit at the optimum of the extended one-reaction model."""
-    limited = ONE_REACTION.replace("FB = {}", "FB = { min = 3.5, max = 6 }").replace(
-        "T = {}", "T = { min = 345, max = 380 }"
-    )
     with tempfile.TemporaryDirectory() as name:
         write_example(folder := Path(name), "williams-otto")
-        save_bundle(extended(limited, williams_otto_records, 100)[0], folder / "extended")
+        save_bundle(extended(ONE_REACTION, williams_otto_records, 100)[0], folder / "extended")
         rows = []
         for feed, published in _TABLE_7.items():
             best, approximate = (optimize(_study(folder, model, feed)) for model in ("plant.toml", "extended"))
@@ -47,7 +44,7 @@ def optimum() -> None:
             )
         show(("FA", "our optimum", "table 7", "lost by the extended model, %"), *rows)
         target("the largest loss, in %,", max(row[3] for row in rows), "<=", 1)
-        seconds, found = timed(optimize, _study(folder, "plant.toml", 1.8, 20))
+        seconds, found = timed(optimize, _study(folder, "plant.toml", 1.8, 60))
         print(f"With SCIP, in {seconds:.1f} s: {found.verdict}")
 
 
@@ -55,7 +52,10 @@ def black_box() -> None:
     """Williams-Otto as the black box, since the thesis's flowsheets need a proprietary simulator."""
     with tempfile.TemporaryDirectory() as name:
         write_example(folder := Path(name), "williams-otto")
-        surrogate = '[surrogates.gain]\ninputs = ["FA", "FB", "T"]\nsimulate = "plant.toml"\nduration = 5000\nvalue = "profit"\nfamily = "mlp"'
+        surrogate = (
+            '[surrogates.gain]\ninputs = ["FA", "FB", "T"]\nsimulate = "plant.toml"\n'
+            'duration = 5000\nvalue = "profit"\nfamily = "mlp"'
+        )
         check = optimize(_study(folder, "plant.toml", 1.8, 0, surrogate, "gain")).surrogates["gain"]
         show(
             ("the surrogate's optimum", check["value"]),
@@ -83,7 +83,10 @@ def chromatography() -> None:
     ranges = "cin = { min = 0.5, max = 2.2 }\nQ = { min = 4, max = 12 }\ntload = { min = 1, max = 15 }"
     text = 'model = "box.toml"\nconstraints = ["loss <= 0.3"]\n[flexibility]\ncontrols = ["Q"]\n'
     text += "uncertain.cin = { nominal = 1.5, minus = 1, plus = 0.7 }\nuncertain.tload = { nominal = 8, minus = 7, plus = 7 }\n"
-    text += '[surrogates.loss]\ninputs = ["cin", "Q", "tload"]\nsimulate = "column.toml"\nduration = 1\nvalue = "loss"\nsamples = 100\nfamily = "mlp"'
+    text += (
+        '[surrogates.loss]\ninputs = ["cin", "Q", "tload"]\nsimulate = "column.toml"\n'
+        'duration = 1\nvalue = "loss"\nsamples = 100\nfamily = "mlp"'
+    )
     with tempfile.TemporaryDirectory() as name:
         (Path(name) / "column.toml").write_text(_column())
         (Path(name) / "box.toml").write_text(f'[inputs]\n{ranges}\n[outputs]\nload = {{ equals = "cin * Q * tload" }}')

@@ -19,7 +19,7 @@ from .profiles import MAX_SHOOTING_ROWS
 from .report import verdict
 from .shooting import Fit
 from .smoother import invert_outputs
-from .tuning import Candidate, compete
+from .tuning import Candidate, Ready, compete
 from .workers import Progress, start_workers
 
 _LIVE = "the live model"
@@ -81,14 +81,6 @@ class Rescaled:
         return model.SerializeToString()
 
 
-@dataclass(frozen=True)
-class _Ready:
-    network: Network
-
-    def make(self, held_out: int | None = None) -> Network:
-        return self.network
-
-
 def refit(
     live: Model, experiments: Sequence[Experiment], jobs: int | None = 1, progress: Progress | None = None
 ) -> Model:
@@ -128,7 +120,7 @@ def refit(
             raise HybridloopError("no retrained model predicts these data better than the live one does.")
         if any(closure.inputs for closure in live.closures.values()):
             fit = tuned.fit
-            copies = {name: _Ready(_distilled(live, name, fit.forms[name], points[name])) for name in spec.closures}
+            copies = {name: Ready(_distilled(live, name, fit.forms[name], points[name])) for name in spec.closures}
             reshaped = Candidate("reshaped", copies, fit.codes, fit.states, short_runs_first=False)
             tuned = compete(spec, grid, fit, [*first, reshaped], workers, tuned)
         model = assemble(spec, tuned, experiments, {"retrained_from": live.fingerprint})

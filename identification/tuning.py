@@ -9,6 +9,7 @@ import numpy as np
 from ..models import ModelFile
 from .formulas.formula import Formula
 from .formulas.proposals import Proposals
+from .formulas.through_simulation import reselected
 from .grid import FOLDS, Grid
 from .profiles import MAX_SHOOTING_ROWS, Profiles
 from .selection import Choice
@@ -28,6 +29,16 @@ class Candidate:
     tuned: bool = True
     short_runs_first: bool = True
     frozen: bool = False  # not even its parameters are fitted
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A recipe that starts every fold from the same closure."""
+
+    form: Any
+
+    def make(self, held_out: int | None = None) -> Any:
+        return self.form
 
 
 @dataclass(frozen=True)
@@ -54,7 +65,17 @@ def tune_closures(
     if formulas and formulas.sets:
         candidates = _with_formulas(candidates, formulas, fine_tune)
     trained = Fit({name: recipe.make() for name, recipe in recipes.items()}, profiles.codes, profiles.states[rows])
-    return compete(spec, grid, trained, candidates, workers)
+    tuned = compete(spec, grid, trained, candidates, workers)
+    if not (formulas and formulas.most_terms and fine_tune and spec.states):
+        return tuned
+    # With few or noisy samples the table suggests the wrong terms; the simulation tells them apart better.
+    wanted = {name: (recipes[name].table.inputs, most) for name, most in formulas.most_terms.items()}
+    (fit,) = workers.map("Choosing terms through the simulation", reselected, [(spec, grid, tuned.fit, wanted)])
+    ready = {name: Ready(form) for name, form in fit.forms.items()}
+    chosen = Candidate(
+        "polynomials chosen through the simulation", ready, fit.codes, fit.states, short_runs_first=False
+    )
+    return compete(spec, grid, trained, [candidates[0], chosen, *candidates[1:]], workers, tuned)
 
 
 def compete(

@@ -46,6 +46,7 @@ def _translated(program: scip.Model, function: ca.Function, unknowns: list, know
     """CasADi's instructions, one by one. Each nonlinear result gets a variable, which keeps shared terms shared."""
     terms: dict[int, Any] = {}
     numbers: dict[int, float] = {}
+    term: Any
     results: list[Any] = [0.0] * function.nnz_out(0)
     for step in range(function.n_instructions()):
         code, reads, writes = (
@@ -67,8 +68,10 @@ def _translated(program: scip.Model, function: ca.Function, unknowns: list, know
                 (ca.SX.unary if len(reads) == 1 else ca.SX.binary)(code, *(ca.SX(numbers[slot]) for slot in reads))
             )
             if not (isinstance(term, scip.Expr) and term.degree() <= 1):
-                size, variable = abs(number) if 1e-12 < abs(number) < 1 else 1.0, program.addVar(lb=None)
-                program.addCons(term * (1 / size) - variable == 0)
+                size, variable = abs(number) if 1e-16 < abs(number) < 1 else 1.0, program.addVar(lb=None)
+                # An Arrhenius factor is below what SCIP takes for zero, so its scale goes inside.
+                scaled = scip.exp(operands[0] - math.log(size)) if code == ca.OP_EXP else term * (1 / size)
+                program.addCons(scaled - variable == 0)
                 term = size * variable
         else:
             raise Unsupported

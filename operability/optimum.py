@@ -54,7 +54,8 @@ def optimize(
     least, point = min(map(descend, [margin.point, *steady.starts(_STARTS)]), key=lambda found: found[0])
     if np.isinf(least) or np.abs(point).max() > 1e12:
         raise HybridloopError(
-            f"{study.path}: no optimum was found; the objective may have no bound. Give {', '.join(settings.decide)} `min` and `max`."
+            f"{study.path}: no optimum was found; the objective may have no bound. "
+            f"Give {', '.join(settings.decide)} `min` and `max`."
         )
     bound, why_local = -np.inf, 'For a global certificate: pip install ".[global]"' * (not find_spec("pyscipopt"))
     if settings.time_limit and not why_local:

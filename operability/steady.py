@@ -155,7 +155,8 @@ class SteadyState:
         ).fun
         name = self.names[len(self.free) + int(np.abs(left).argmax())]
         return HybridloopError(
-            f"{self.study.path}: no steady state was found: {name} does not come to rest. Check its equation, and the inputs' values and limits."
+            f"{self.study.path}: no steady state was found: {name} does not come to rest. "
+            "Check its equation, and the inputs' values and limits."
         )
 
 
@@ -171,7 +172,8 @@ class Margin:
         self._solver, self._steady = solver_for(problem | {"g": ca.vertcat(steady.balances, excess - worst)}), steady
         free = np.arange(len(steady.start)) < len(steady.free)
         self._bounds = {
-            "lbx": np.append(np.where(free, steady.low, -np.inf), -1), "ubx": np.append(np.where(free, steady.high, np.inf), np.inf),
+            "lbx": np.append(np.where(free, steady.low, -np.inf), -1),
+            "ubx": np.append(np.where(free, steady.high, np.inf), np.inf),
             "lbg": np.append(np.zeros(steady.balances.numel()), np.full(len(self.labels), -np.inf)), "ubg": 0,
         }  # fmt: skip
         self.point, self.limiting, self.slope = steady.start, "", np.zeros(len(steady.nominal))
@@ -200,5 +202,6 @@ class Margin:
             raise steady.no_steady_state()
         if least > TOLERANCE:
             raise HybridloopError(
-                f"{steady.study.path}: {what} is infeasible: no steady state meets {self.limiting}. Relax that, or the inputs' limits."
+                f"{steady.study.path}: {what} is infeasible: no steady state meets {self.limiting}. "
+                "Relax that, or the inputs' limits."
             )

@@ -55,7 +55,10 @@ def test_an_implicit_algebraic_keeps_its_own_root(tmp_path):
     assert optimize(study).objective == pytest.approx(1)
 
 
-ETHANOL = "66.686 + (Tc - 17.508) / (Tc - 17.503) * 4.123 * (a + 66.686) / b - 17.503 * 1.411 * Tc^2 / ((17.508 * 1.922 - a) * 66.686)"
+ETHANOL = (
+    "66.686 + (Tc - 17.508) / (Tc - 17.503) * 4.123 * (a + 66.686) / b"
+    " - 17.503 * 1.411 * Tc^2 / ((17.508 * 1.922 - a) * 66.686)"
+)
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,14 @@ from ...models import Experiment, HybridloopError, InputError, Model, ModelFile
 from ..adequacy import require_enough_data
 from ..assembly import rmse
 from ..dynamics import Dynamics, Unknowns
+from ..formulas.through_simulation import Evidence
 from ..grid import lay_out
 from ..refit import Rescaled
 from ..shooting import Fit
 from ..smoother import invert_outputs
 from ..workers import Progress, start_workers
-from .search import Evidence, Hypothesis, correct
-from .slots import Slot, improved_text, slots_of, with_open_slots
+from .search import Hypothesis, correct, opened
+from .slots import Slot, improved_text, slots_of
 
 # A difference in BIC that counts as strong evidence (Kass and Raftery, 1995).
 _STRONG = 6.0
@@ -97,7 +98,7 @@ def _as_it_is(model: Model | ModelFile, evidence: Evidence) -> Hypothesis:
         forms = {name: Rescaled(closure, 0.0, np.zeros(0)) for name, closure in model.closures.items()}
         codes = np.array([coding.encode(model.parameters[name]) for name, coding in unknowns.shared.items()])
     start = Fit(forms, codes, invert_outputs(Dynamics(spec, forms), grid, np.zeros((len(grid), 0)), codes))
-    fit = min((evidence.tuned([], start, short_first).fit for short_first in (False, True)), key=evidence.deviance)
+    fit = min((evidence.tuned(start, short_first).fit for short_first in (False, True)), key=evidence.deviance)
     if fit.predicted is None or not np.isfinite(fit.predicted[grid.seen]).all():
         raise HybridloopError(
             f"{spec.path}: the model does not stay finite over the logs. Give its states `min` and `max`."
@@ -113,9 +114,8 @@ def _finding(spec: ModelFile, slot: Slot, hypothesis: Hypothesis, gain: float) -
 
 
 def _parameters(evidence: Evidence, hypothesis: Hypothesis) -> dict[str, float]:
-    spec, grid, fit = evidence.spec, evidence.grid, hypothesis.fit
-    evaluator = Dynamics(with_open_slots(spec, list(hypothesis.cost)), fit.forms).evaluator(list(spec.parameters))
-    (values,) = evaluator.rows(fit.states, grid.sampled_inputs, np.zeros((len(grid), 0)), fit.static)
+    spec = evidence.spec
+    values = opened(evidence, hypothesis.cost).along(hypothesis.fit, list(spec.parameters))
     return {
         name: table.clip(value) for (name, table), value in zip(spec.parameters.items(), values.mean(axis=0).tolist())
     }

@@ -16,6 +16,7 @@ class Proposals:
     fronts: Mapping[tuple[str, str], list[FormulaRecipe]] = field(default_factory=dict)  # by closure and family
     sets: Mapping[str, Mapping[str, FormulaRecipe]] = field(default_factory=dict)
     required: frozenset[str] = frozenset()
+    most_terms: Mapping[str, int] = field(default_factory=dict)  # of the closures that may be polynomials
 
 
 def families_of(spec: ModelFile, family: str) -> dict[str, list[str]]:
@@ -52,4 +53,9 @@ def propose_formulas(spec: ModelFile, recipes: Mapping[str, Recipe], family: str
         chosen = {name: smallest(pool, slack) for name, pool in pools.items() if pool}
         if chosen and not any(all(chosen[name] is other[name] for name in chosen) for other in sets.values()):
             sets[label] = chosen
-    return Proposals(fronts, sets, required)
+    most = {
+        name: spec.closures[name].max_terms or DEFAULT_MAX_TERMS
+        for name, own in families.items()
+        if "polynomial" in own
+    }
+    return Proposals(fronts, sets, required, most)
