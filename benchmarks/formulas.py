@@ -71,12 +71,13 @@ def s_systems() -> None:
 
 
 def symbolic() -> None:
-    """Symbolic regression from 10 batches; RMSE on 3 more, against the truth. The thesis has noisy figures only."""
+    """Symbolic regression or polynomials, by validation, from 10 batches; RMSE on 3 more."""
     rows = []
     for name, (system, box, published) in FORSTER_SYMBOLIC.items():
         runs = [system.run(start) for start in hypercube(*box, 13, np.random.default_rng(0))]
         rows += [
-            (name, *_compared(system, runs[:10], runs[10:], noise, ("symbolic",), published)) for noise in (0, 0.447)
+            (name, *_compared(system, runs[:10], runs[10:], noise, ("symbolic", "polynomial"), published))
+            for noise in (0, 0.447)
         ]
     show(_HEADER, *rows)
 

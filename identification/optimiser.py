@@ -55,7 +55,10 @@ class Descent:
         prior = self.prior
         first = cost = self._cost(self.unknowns)
         for _ in range(iterations if np.isfinite(cost) and len(self.unknowns) else 0):
-            self.curvature, gradient = self._linearise()
+            try:
+                self.curvature, gradient = self._linearise()
+            except np.linalg.LinAlgError:
+                break  # The run has exploded, and its cost says so.
             total = self.curvature + np.diag(prior.precision)
             gradient = gradient + prior.precision * (self.unknowns - prior.mean)
             metric = np.diag(total).copy()

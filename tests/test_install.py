@@ -65,3 +65,4 @@ def test_the_demo_runs_from_a_wheel_in_a_path_with_a_space(wheel, tmp_path):
     assert len(offsets) >= 4
     assert max(map(abs, offsets)) < 1
     assert "plotly" in Path(outcome["plot"]).read_text()
+    assert "hybridloop/controller/monitoring/page/page.js" in zipfile.ZipFile(wheel).namelist()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ...models import Model
 from ...models.equations import entries
@@ -175,10 +176,27 @@ class _Programme:
         )
         return bool(beyond.max() < _MET / 10)
 
+    def _free_step(self, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
+        """In most cycles no limit binds, and the equalities alone give the answer for a fraction of the time."""
+        equal = self.row_low == self.row_high
+        slopes, descent = self.slopes[equal], -gradient / curvature
+        if not len(slopes):
+            return None
+        spread = slopes / curvature
+        _, weights, failed = dposv(spread @ slopes.T, self.row_low[equal] - slopes @ descent)
+        step = descent + weights @ spread
+        rows = self.slopes @ step
+        beyond = np.concatenate(
+            (self.row_low - rows, rows - self.row_high, self.step_low - step, step - self.step_high)
+        )
+        return step if not failed and beyond.max() < 1e-7 else None
+
     def solve(
         self, curvature: np.ndarray, gradient: np.ndarray, ranks: np.ndarray, importance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The step and the slacks."""
+        if (step := self._free_step(curvature, gradient)) is not None:
+            return step, np.zeros(len(ranks))
         low, high, slack = (array[self._steps :] for array in (self._low, self._high, self._solution))
         low[:], high[:] = 0, 0
         if not self._run(curvature, gradient, 1):

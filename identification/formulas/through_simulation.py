@@ -77,7 +77,10 @@ class Evidence:
         flexible = self.tuned(replace(start, forms={n: f for n, f in start.forms.items() if n != name} | {name: free}))
         if self.deviance(flexible.fit) >= 1e300:
             return None
-        curvature, pull = flexible.quadratic(len(terms))
+        try:
+            curvature, pull = flexible.quadratic(len(terms))
+        except np.linalg.LinAlgError:
+            return None
         # The plainest terms come first, and get a search of their own: noise often favours a look-alike by a little.
         pools = sorted({min(1 + len(inputs), len(terms)), len(terms)})
         subsets = []
