@@ -99,7 +99,7 @@ class Grid:
         return replace(self, names=[self.names[i] for i in self.experiment[rows][begins]], **parts), rows
 
 
-def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = True) -> Grid:
+def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = True, least_rows: int = _MIN_ROWS) -> Grid:
     sensors = Sensors.of(spec, experiments)
     runs = [experiment.delayed(spec) for experiment in experiments]
     if spec.states:
@@ -107,7 +107,7 @@ def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = Tru
     stride = min(sum(map(len, runs)) // _TARGET_ROWS, max(map(len, runs)) // 100) if spec.states and thin else 1
     parts = [_thinned(run, stride, sensors) for run in runs]
     if spec.states:
-        parts = [_subdivided(part) for part in parts]
+        parts = [_subdivided(part, least_rows) for part in parts]
     for index, part in enumerate(parts):
         part["experiment"] = np.full(len(part["seconds"]), index)
     joined = {key: np.concatenate([part[key] for part in parts]) for key in _BY_ROW}
@@ -175,11 +175,11 @@ def _averaged(run: Experiment, knots: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(_BY_ROW[1:], (seconds, inputs, sampled_inputs, means, counts)))
 
 
-def _subdivided(part: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _subdivided(part: dict[str, np.ndarray], least_rows: int) -> dict[str, np.ndarray]:
     gaps = np.diff(part["seconds"])
     if not len(gaps):
         return part
-    longest = min(part["seconds"][-1] / _MIN_ROWS, 3 * np.quantile(gaps, 0.9))
+    longest = min(part["seconds"][-1] / least_rows, 3 * np.quantile(gaps, 0.9))
     pieces = np.append(np.minimum(np.ceil(gaps / longest - 1e-6), 200), 1).astype(int).clip(1)
     rows = np.repeat(np.arange(len(pieces)), pieces)
     within = np.arange(len(rows)) - np.repeat(np.cumsum(pieces) - pieces, pieces)

@@ -70,7 +70,16 @@ class SettingsFile(Table):
     @classmethod
     def load(cls, path: Path | str) -> Self:
         path = Path(path)
-        return cls.parse(decode_text(read_bytes(path, MAX_FILE_BYTES)), path)
+        text = decode_text(content := read_bytes(path, MAX_FILE_BYTES))
+        # Western text has a lone accent here and there. Runs of them are another script in an unnamed code page.
+        if (
+            not marked_encoding(content)
+            and (run := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", content))
+            and not _is_utf8(content)
+        ):
+            line = content.count(b"\n", 0, run.start()) + 1
+            raise InputError(f"{path}, line {line}: the file's encoding cannot be told. Save it as UTF-8.")
+        return cls.parse(text, path)
 
     @classmethod
     def parse(cls, text: str, path: Path | str = "<text>") -> Self:
@@ -96,6 +105,10 @@ class SettingsFile(Table):
 
     def resolve(self, relative: str) -> Path:
         return self._path.parent / Path(relative).expanduser()
+
+
+def _is_utf8(content: bytes) -> bool:
+    return content.decode(errors="replace").encode() == content
 
 
 def decode_text(content: bytes) -> str:

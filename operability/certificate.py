@@ -21,7 +21,7 @@ def global_bound(
     outputs = ca.substitute(ca.vertcat(cost, steady.balances, steady.excess), steady.given, ca.SX(steady.nominal))
     program = scip.Model()
     program.hideOutput()
-    program.setParams({"limits/time": seconds, "limits/gap": 1e-5})
+    program.setParams({"limits/time": seconds, "limits/gap": 5e-4})
     ends = zip(steady.low.tolist(), steady.high.tolist())
     unknowns = [
         program.addVar(lb=low if math.isfinite(low) else None, ub=high if math.isfinite(high) else None)

@@ -135,3 +135,12 @@ def test_an_oversized_file_is_refused(tmp_path):
 )
 def test_example_models_load(path):
     assert ModelFile.load(path).outputs
+
+
+def test_a_western_code_page_is_read_and_any_other_is_refused(tmp_path):
+    path = tmp_path / "model.toml"
+    path.write_bytes('name = "Rührkessel"\noutputs.y.equals = "1"'.encode("cp1252"))
+    assert ModelFile.load(path).name == "Rührkessel"
+    path.write_bytes('name = "Реактор"\noutputs.y.equals = "1"'.encode("cp1251"))
+    with pytest.raises(InputError, match=r"line 1: .* Save it as UTF-8"):
+        ModelFile.load(path)

@@ -20,7 +20,8 @@ from .slots import Slot, improved_text, slots_of
 
 # A difference in BIC that counts as strong evidence (Kass and Raftery, 1995).
 _STRONG = 6.0
-_MOST_ROWS = 2000
+# Sparse logs get short steps, or a correction would be proposed for the integrator's own error.
+_LEAST_ROWS, _MOST_ROWS = 130, 4000
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def diagnose(
     if not slots:
         raise InputError("Every equation is protected, so there is nothing to try. Protect fewer.")
     require_enough_data(spec, experiments)
-    grid, _ = lay_out(spec, experiments).excerpt(_MOST_ROWS)
+    grid, _ = lay_out(spec, experiments, least_rows=_LEAST_ROWS).excerpt(_MOST_ROWS)
     evidence = Evidence(spec, grid, np.ones(len(spec.outputs)))
     with start_workers(jobs, None, progress) as workers:
         plain = _as_it_is(model, evidence)
@@ -125,17 +126,13 @@ def _verdict(corrections: list[Finding], rivals: list[str], evidence: Evidence, 
     spec, grid = evidence.spec, evidence.grid
     assert best.fit.predicted is not None
     left = rmse(spec, grid, best.fit.predicted)
-    known = [
-        (name, noise)
-        for (name, table), noise in zip(spec.outputs.items(), grid.noise.T)
-        if name in left and (spec.states or table.noise)
-    ]
-    poor = ", ".join(
-        name
-        for name, noise in known
-        if left[name]
-        > 3 * np.sqrt(np.mean(noise**2)) + 0.01 * np.nanstd(grid.outputs[:, list(spec.outputs).index(name)])
-    )
+    unexplained = []
+    for index, (name, table) in enumerate(spec.outputs.items()):
+        # A static model's noise is known only if it is declared.
+        if name in left and (spec.states or table.noise):
+            noise = np.sqrt(np.mean(grid.noise[grid.seen[:, index], index] ** 2))
+            unexplained += [name] * bool(left[name] > 3 * noise + 0.01 * grid.sensors.spread[index])
+    poor = ", ".join(unexplained)
     remains = f" The error of {poor} stays well above its noise." * bool(poor)
     if len(rivals) > 1:
         return (
