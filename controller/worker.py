@@ -49,7 +49,8 @@ class EngineProcess:
         return self._process.pid
 
     async def ready(self) -> None:
-        """Wait for a restart, if one is under way."""
+        """Wait for a restart, if one is due or under way."""
+        self._restart_if_hung()
         if self._busy and self._restarting:
             await asyncio.wait([self._busy])
 
@@ -116,10 +117,9 @@ class EngineProcess:
 
     async def step(self, request: Request, deadline: float) -> Result:
         """An answer that comes after its deadline is thrown away, never used late."""
+        self._restart_if_hung()
         loop, busy = asyncio.get_running_loop(), self._busy
         until = loop.time() + deadline
-        if busy and not busy.done() and not self._restarting and loop.time() - self._began > _HUNG_AFTER_SECONDS:
-            busy = self._begin_restart()
         if busy and not busy.done():
             await asyncio.wait([busy], timeout=deadline / 2)
         if busy and busy.done() and busy.exception():
@@ -139,6 +139,11 @@ class EngineProcess:
             self._begin_restart()
             raise EngineUnavailable(str(busy.exception()))
         return busy.result()
+
+    def _restart_if_hung(self) -> None:
+        overdue = asyncio.get_running_loop().time() - self._began > _HUNG_AFTER_SECONDS
+        if overdue and self._busy and not self._busy.done() and not self._restarting:
+            self._begin_restart()
 
     def _begin_restart(self) -> asyncio.Task:
         self._restarting, self._busy = True, asyncio.create_task(self._restart(self._busy))

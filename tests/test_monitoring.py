@@ -198,7 +198,7 @@ def test_the_page_in_a_browser(served):
         expect(page.locator("#answer")).to_contain_text("token is missing or wrong")
         page.fill("#token", TOKEN)
         card.locator("button").click()
-        expect(card.locator(".facts")).to_contain_text("setpoint 9")
+        expect(card.locator(".facts")).to_contain_text("SP 9")
         wait_until(lambda: abs(float(card.locator(".value").inner_text()) - 9) < 0.2)
 
         served.post("setpoint", {"name": "y", "value": 9.5, "user": HOSTILE})
