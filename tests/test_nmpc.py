@@ -1,3 +1,6 @@
+import ctypes
+import sys
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -191,3 +194,9 @@ def test_an_unsupported_platform_gets_one_sentence(lag, monkeypatch):
     monkeypatch.setattr("hybridloop.controller.acados.build.ACADOS", lag / "absent")
     with pytest.raises(HybridloopError, match="acados is not available for"):
         run_trial(service_in(lag))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has one namespace for all libraries.")
+def test_acados_does_not_lend_its_blas_to_other_libraries(lag):
+    ClosedLoop(service_in(lag), scenario_in(lag, "")).step()
+    assert not hasattr(ctypes.CDLL(None), "dgemm_")

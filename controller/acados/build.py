@@ -100,7 +100,7 @@ def build(problem: Problem, cache: Path) -> Path:
         )
     cache = Path(os.environ.get(CACHE_VARIABLE) or cache).absolute()
     source, sizes = problem.source(), json.dumps(problem.sizes)
-    own = "".join((_HERE / name).read_text() for name in ("driver.c", "render.py"))
+    own = "".join((_HERE / name).read_text() for name in ("driver.c", "render.py", "build.py"))
     library = (
         cache / f"solver-{hashlib.sha256((source + sizes + own + platform.machine()).encode()).hexdigest()[:20]}.so"
     )
@@ -148,11 +148,12 @@ def _compile(compiler: list[str], folder: Path, source: str, sizes: str) -> Path
         finish(start(sys.executable, "-P", _HERE / "render.py", ACADOS, sizes))
         finish(start(*compiler, "-fPIC", *headers, "-c", "acados_solver_ocp.c", _HERE / "driver.c"))
         finish(functions)
-    # acados's own symbols are found at load time, so the library holds no path and survives a move of the install.
-    lookup = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
-    finish(
-        start(*compiler, "-shared", *lookup, "functions.o", "acados_solver_ocp.o", "driver.o", "-lm", "-o", "solver.so")
-    )
+    # acados is named without a path, and is loaded beforehand, so the library survives a move of the install.
+    acados = [f"-L{ACADOS / 'install' / 'lib'}", "-lacados", "-lhpipm", "-lblasfeo"]
+    if sys.platform == "darwin":
+        acados = ["-undefined", "dynamic_lookup"]
+    objects = ["functions.o", "acados_solver_ocp.o", "driver.o"]
+    finish(start(*compiler, "-shared", *objects, *acados, "-lm", "-o", "solver.so"))
     with (folder / "solver.so").open("rb") as file:
         os.fsync(file.fileno())
     return folder / "solver.so"

@@ -18,10 +18,13 @@ OUTCOMES = ("converged", "unconverged", "qp failed", "not finite")
 def _load_acados() -> None:
     # The libraries carry no search path, so each is loaded before the one that needs it.
     names = ("libblasfeo.so", "libhpipm.so", "libqpOASES_e.so.3.1", "libacados.so")
+    # qpOASES exports a partial dgemm of its own, which would crash libraries that are loaded later, such as SCIP.
+    visibility = ctypes.RTLD_LOCAL
     if sys.platform == "darwin":
+        visibility = ctypes.RTLD_GLOBAL  # There, each library binds to its own BLAS.
         names = ("libblasfeo.dylib", "libhpipm.dylib", "libqpOASES_e.3.1.dylib", "libacados.dylib")
     for name in names:
-        ctypes.CDLL(str(ACADOS / "install" / "lib" / name), ctypes.RTLD_GLOBAL)
+        ctypes.CDLL(str(ACADOS / "install" / "lib" / name), visibility)
 
 
 class Solver:
