@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import cho_solve_banded, cholesky_banded
+
+_CACHED_NUMBERS = 6000
 
 
 def transposed(stack: np.ndarray) -> np.ndarray:
@@ -25,20 +28,14 @@ class Chain:
     def factorise(self, damping: np.ndarray) -> None:
         """`damping` is added to each row unknown's curvature, as a multiple of it."""
         rows, size = self.own.shape
-        # NumPy multiplies stacks of small matrices much faster when they are contiguous.
-        local, behind, ahead = [np.ascontiguousarray(transposed(j)) for j in (self.local, self.behind, self.ahead)]
-        blocks = local @ self.local
-        blocks[:-1] += behind @ self.behind
-        blocks[1:] += ahead @ self.ahead
-        diagonal = np.einsum("kii->ki", blocks)
-        diagonal += self.own**2
-        self._added = diagonal * damping
-        diagonal += self._added
-        below = behind @ self.ahead
-        # Block column k holds its diagonal block and the block below; the band is that, sheared.
-        band = np.zeros((rows, size, 2 * size))
-        for i in range(size):
-            band[:, i, : size - i], band[:-1, i, size - i : 2 * size - i] = blocks[:, i, i:], below[:, i]
+        band = np.empty((rows, size, 2 * size))
+        # A stretch that fits the processor's cache is assembled about twice as fast as the whole at once.
+        stretch = _CACHED_NUMBERS // size**2 + 1
+        for first in range(0, rows, stretch):
+            self._assemble(band, first, min(first + stretch, rows))
+        band[:, :, 0] += self.own**2
+        self._added = band[:, :, 0] * damping
+        band[:, :, 0] += self._added
         self._factor = cholesky_banded(
             band.reshape(rows * size, -1).T, overwrite_ab=True, lower=True, check_finite=False
         )
@@ -46,6 +43,18 @@ class Chain:
         self._eliminated = self._solve(self._coupling) if len(self.shared) else self._coupling
         direct = sum(np.tensordot(j, j, ([0, 1], [0, 1])) for j in (self.local_shared, self.link_shared))
         self.reduced = direct * (1 + 1e-12) - self._coupling.T @ self._eliminated + np.diag(self.shared**2)
+
+    def _assemble(self, band: np.ndarray, first: int, end: int) -> None:
+        """Block column k holds its diagonal block and the block below; the band is that, sheared."""
+        size, seen, links = self.own.shape[1], self.local.shape[1], min(end, len(self.behind)) - first
+        slopes = np.zeros((end - first, seen + 2 * size, 3 * size))
+        slopes[:, :seen, :size] = self.local[first:end]
+        slopes[:links, seen : seen + size, :size] = self.behind[first:end]
+        slopes[:links, seen : seen + size, size : 2 * size] = self.ahead[first:end]
+        slopes[first == 0 :, seen + size :, :size] = self.ahead[max(first - 1, 0) : end - 1]
+        columns = transposed(slopes[:, :, :size]) @ slopes
+        by_row, by_unknown, by_entry = columns.strides
+        band[first:end] = as_strided(columns, band[first:end].shape, (by_row, by_unknown + by_entry, by_entry))
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
         return cho_solve_banded((self._factor, True), right, check_finite=False)
@@ -68,9 +77,13 @@ class Chain:
         The damping draws each row unknown's step `towards` a value.
         """
         local, link, own, shared = residuals
-        alone = self._solve((self.gradient(residuals) - self._added * towards).ravel())
+        gradient = (self.gradient(residuals) - self._added * towards).ravel()
+        alone = self._solve(gradient)
         pull = np.tensordot(local, self.local_shared, 2) + np.tensordot(link, self.link_shared, 2)
-        shift = bounded_step(self.reduced, pull + self.shared * shared - self._coupling.T @ alone, *room)
+        pull += self.shared * shared - self._coupling.T @ alone
+        shift = bounded_step(self.reduced, pull, *room)
+        # With no limit in the way, the sum of squares of the linearised problem falls by this much.
+        self.gain = float(gradient @ alone + pull @ np.linalg.solve(self.reduced, pull))
         return -(alone + self._eliminated @ shift).reshape(own.shape), shift
 
     def log_determinant(self) -> float:

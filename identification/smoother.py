@@ -155,11 +155,13 @@ class Smoother:
 
     def iterate(self, limit: int, tolerance: float) -> None:
         for _ in range(limit):
-            before, after = self._gauss_newton()
-            if before - after <= tolerance * before:
+            before, after, promised = self._gauss_newton()
+            # A step that lands where the linearisation promised has left nothing for another to find.
+            if before - after <= tolerance * before or (abs(after - promised) <= 1e-4 * after and not self._l1):
                 break
 
-    def _gauss_newton(self) -> tuple[float, float]:
+    def _gauss_newton(self) -> tuple[float, float, float]:
+        """The cost before and after one step, and the least cost of the linearised problem."""
         path, unknowns, fitted = self.path, self.dynamics.unknowns, self._fitted
         raw = self._residuals_now()
         weights = self._weights(raw)
@@ -170,6 +172,7 @@ class Smoother:
         codes = path.static[:fitted]
         room = np.maximum(unknowns.low[:fitted] - codes, -1), np.minimum(unknowns.high[:fitted] - codes, 1)
         step, shift = self._step_within_limits(self._whitened(raw, weights), room)
+        promised = before - chain.gain
 
         def moved(rows: np.ndarray, codes: np.ndarray) -> tuple[Path, list[np.ndarray], float]:
             static = path.static.copy()
@@ -189,8 +192,8 @@ class Smoother:
                     trial,
                     (trial, self.dynamics.scheme, self.fading_time, self._fitted, residuals),
                 )
-                return before, after
-        return before, before
+                return before, after, promised
+        return before, before, promised
 
     @property
     def _kept(self) -> np.ndarray:
