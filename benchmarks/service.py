@@ -95,6 +95,7 @@ async def _swaps(folder: Path) -> None:
         table = np.array(rows)
     moves, swapped = np.abs(np.diff(table[:, 4:], axis=0)), np.flatnonzero(np.diff(table[:, 3]))
     usual, at_swaps = moves[120 : first - 1], moves[np.minimum(swapped + 1, len(moves) - 1)]
+    between = moves[np.setdiff1d(np.arange(first, len(moves)), swapped + 1)]
     show(
         ("after swap", "memory [MiB]", "models and solvers on disk [MiB]", "descriptors"),
         *((n, *sizes[n - 1]) for n in (2, 26, 50, 76, 100)),
@@ -103,7 +104,7 @@ async def _swaps(folder: Path) -> None:
         ("moves", "RMS", "largest"),
         *(
             (label, float(np.sqrt((m**2).mean())), float(m.max()))
-            for label, m in (("before", usual), ("at swaps", at_swaps))
+            for label, m in (("before", usual), ("at swaps", at_swaps), ("between swaps", between))
         ),
     )
     target(f"the count of cycles missed or out of control in {len(swapped)} swaps", _missed(table[first:]), "<=", 0)
