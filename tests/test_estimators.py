@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hybridloop.controller import EstimatorSettings, estimate
@@ -5,6 +7,7 @@ from hybridloop.controller.estimation.disturbances import choose_integrating
 from hybridloop.controller.estimation.soft_sensor import SoftSensor
 from hybridloop.identification import Options, identify
 from hybridloop.models import Experiment, InputError, ModelFile, load_model, predict
+from hybridloop.models.model import ModelError
 from scipy.signal import cont2discrete
 
 from .support import EXAMPLES, LAG, model_of
@@ -157,3 +160,36 @@ def test_the_standard_deviation_of_a_hidden_level_is_honest():
     scores = ((found["a"] - clean["a"]) / found["a_sd"])[30:]
     assert np.mean(np.abs(scores) < 2) > 0.9
     assert scores.std() > 0.35
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_hidden_state_does_not_answer_for_a_sensors_span_error(kind):
+    """The hidden tank barely feeds the measured one, so explaining that sensor's 3 % by it would take a wild level."""
+    text = """
+    [inputs]
+    u = {}
+    [states]
+    hidden = { rate = "(u - hidden) / 20", initial = 1 }
+    level = { rate = "(u + 0.05 * hidden - level) / 10", initial = 1.05 }
+    [outputs]
+    y = { equals = "level", noise = 0.0005 }
+    """
+    random, time, plant = np.random.default_rng(0), np.arange(200.0), model_of(text)
+    u = np.repeat(random.uniform(0.5, 2, 10), 20)
+    truth = predict(plant, Experiment.of(plant.spec, time, {"u": u}), 0)
+    reading = 1.03 * truth["y"] + 0.0005 * random.standard_normal(200)
+    model = replace(
+        plant,
+        errors={"hidden": ModelError(0.003, 30, 0.04), "level": ModelError(0.003, 30, 0.03)},
+        scores={"validation_rmse": {"y": 0.04}},
+        start_mean=[1, 1.05],
+        start_covariance=[[1e-3, 0], [0, 1e-3]],
+    )
+    run = Experiment.of(plant.spec, time, {"u": u, "y": reading})
+    found = estimate(model, run, EstimatorSettings(kind=kind, window=6))
+    assert np.abs(found["hidden"] - truth["hidden"]).max() < 0.01
+    for name in ("level", "y"):
+        assert np.abs(found[name] - reading).max() < 0.002
+        assert found[f"{name}_sd"].max() < 0.001
+    told = estimate(model, run, EstimatorSettings(kind=kind, window=6, disturbances=["hidden"]))
+    assert np.abs(told["hidden"] - truth["hidden"]).max() > 0.3

@@ -1,6 +1,7 @@
 """The model with disturbances added, chosen so that the measurements can tell them apart."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -15,9 +16,10 @@ from ...models.integration import Integrator
 from ...models.model import state_scales
 from ...models.model_file import limits_of
 from ..service_file import EstimatorSettings
+from .unplaced_errors import PLACED_SHARE, is_imperfect, shift_to_sensors, unplaced_errors
 
 # Held-out errors are those of the best of several candidates, and new runs were found to stray this much more.
-_OPTIMISM = 1.5
+_OPTIMISM, _OPTIMISM_IF_IMPERFECT = 1.5, 2.5
 
 
 def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -111,20 +113,27 @@ class DisturbedModel:
     ) -> None:
         self.model, spec = model, model.spec
         self.integrating = choose_integrating(model, measured, settings)
+        # A controller must explain all that its sensors see, and soon. So must a filter that was told where to look.
+        told = settings.response_time or settings.parameters or settings.disturbances is not None
+        self.cautious = is_imperfect(model) and not told
+        unplaced = unplaced_errors(model, set(measured) - set(self.integrating)) if self.cautious else {}
+        share = PLACED_SHARE if unplaced else 1
+        self.errors = {name: replace(error, sd=share * error.sd) for name, error in model.errors.items()} | unplaced
         self.names = list(
-            dict.fromkeys([*self.integrating, *spec.varying, *(n for n, e in model.errors.items() if e.sd)])
+            dict.fromkeys([*self.integrating, *spec.varying, *(n for n, e in self.errors.items() if e.sd)])
         )
         # A filter takes its own model at its word, so it would claim to know a hidden state better than validation did.
         sensed = spec.sources_of(*measured)
         strays = [
             model.errors[name].stray if name in model.errors and name not in sensed else 0.0 for name in spec.states
         ]
-        self.doubt = np.diag(np.append(strays, np.zeros(len(self.names))) ** 2) * _OPTIMISM**2
+        optimism = _OPTIMISM_IF_IMPERFECT if is_imperfect(model) else _OPTIMISM
+        self.doubt = np.diag(np.append(strays, np.zeros(len(self.names))) ** 2) * optimism**2
         for name in settings.drift.keys() - set(self.names):
             raise InputError(f"estimator.drift: {name!r} is not one of the disturbances. {suggest(name, self.names)}")
-        fades = [name in model.errors and name not in self.integrating for name in self.names]
+        fades = [name in self.errors and name not in self.integrating for name in self.names]
         self.fading = np.array(
-            [1 / model.errors[name].seconds if fade else 0.0 for name, fade in zip(self.names, fades)]
+            [1 / self.errors[name].seconds if fade else 0.0 for name, fade in zip(self.names, fades)]
         )
         self.count, self.size = len(spec.states), len(spec.states) + len(self.names)
         self.low, self.high = (
@@ -140,7 +149,8 @@ class DisturbedModel:
             ca.SX.sym("u", len(spec.inputs)),
             ca.SX.sym("d", len(self.names)),
         )
-        equations = model.equations(state, inputs, dict(zip(self.names, entries(offsets))))
+        added = dict(zip(self.names, entries(offsets)))
+        equations = model.equations(state, inputs, added)
         whole = ca.vertcat(state, offsets)
 
         def with_slopes(values: ca.SX, *extra: ca.SX) -> Evaluator:
@@ -149,6 +159,10 @@ class DisturbedModel:
         self._integrator = Integrator(spec, state, ca.vertcat(inputs, offsets), equations.rates)
         self.rates = with_slopes(ca.vertcat(equations.rates, ca.SX.zeros(len(self.names))))
         self.outputs = with_slopes(equations.outputs)
+        if unplaced:
+            filtered = {name: equations.values[name] for name in unplaced}
+            equations = model.equations(state + shift_to_sensors(filtered, state, added, unplaced), inputs, added)
+            equations.values |= filtered
         self.report = with_slopes(
             equations.pick(reported),
             model.outside_training(equations),

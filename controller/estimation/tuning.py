@@ -9,6 +9,7 @@ from ...models.model import state_scales
 from ..service_file import EstimatorSettings
 from .disturbances import DisturbedModel, likely_points
 from .kalman import Belief
+from .unplaced_errors import is_imperfect, misfit
 
 # With no controller to serve, a disturbance that the bundle knows nothing of is followed over this many samples.
 _SOFT_SENSOR_SAMPLES = 20
@@ -36,10 +37,10 @@ class Tuning:
         self._most_haste = [
             1.0 if name in settings.drift or name in settings.parameters else most for name in model.integrating
         ]
-        scores, known = model.model.scores.get("validation_rmse", {}), model.model.noise
-        misfit = max([(scores[name] / known[name]) ** 2 for name in scores if name in known], default=1)
-        self.imperfect = misfit > 10
-        self._haste = np.minimum(misfit if self.imperfect else 1.0, self._most_haste)
+        self.imperfect = is_imperfect(model.model)
+        self._haste = np.minimum(
+            misfit(model.model) if self.imperfect and not model.cautious else 1.0, self._most_haste
+        )
         self._bias = [1.0] * len(model.integrating)
         self.noise = self._given.copy()
         self.drift = np.zeros(model.size)  # variance a second
@@ -65,7 +66,7 @@ class Tuning:
         widen = np.max(((slopes != 0) | (fitted.start_mean is not None)) * far[:, None], axis=0, initial=1)
         for index, name in enumerate(model.names, model.count):
             value = fitted.parameters.get(name, fitted.spec.constants.get(name, 0))
-            sd = fitted.errors[name].sd if name in fitted.errors else fitted.parameter_sd.get(name, 0)
+            sd = model.errors[name].sd if name in model.errors else fitted.parameter_sd.get(name, 0)
             whole[index, index] = max(sd, 0.1 * abs(value) * (name in self._settings.parameters)) ** 2
         varying = [model.count + model.names.index(name) for name in fitted.spec.varying]
         joint, order = fitted.joint_prior()[1], [*range(model.count), *varying]
@@ -129,7 +130,7 @@ class Tuning:
         boldest = np.max(on_states / scales[:, None], axis=0, initial=0)
         responsive = np.minimum(responsive, 0.03**2 / response_time / (boldest**2 + 1e-300))
         for index, name in enumerate(model.names):
-            error = fitted.errors.get(name)
+            error = model.errors.get(name)
             drift = max(
                 2 * error.sd**2 / error.seconds if error else 0, responsive[index] * (name in model.integrating)
             )
