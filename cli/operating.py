@@ -26,7 +26,12 @@ def check(
     from ..controller import ServiceFile, check_service
 
     with working():
-        findings = check_service(ServiceFile.load(service), offline)
+        settings = ServiceFile.load(service)
+        if settings.optimizer:
+            from ..workflows.studies import study_for
+
+            study_for(settings)
+        findings = check_service(settings, offline)
     passed = all(finding.level != "error" for finding in findings)
     result(as_json, {"ok": passed, "findings": [vars(f) for f in findings]}, [f"{f.level:8}{f.text}" for f in findings])
     raise typer.Exit(0 if passed else 1)
@@ -98,7 +103,7 @@ def status(service: ServicePath, as_json: Json = False) -> None:
         rows.append(
             (
                 time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(change["time"])),
-                "{version} {action} by {who}. {reason}".format(**change),
+                "{version} {action} by {who}".format(**change) + f": {change['reason']}" * bool(change["reason"]),
             )
         )
     result(as_json, state, table(rows))

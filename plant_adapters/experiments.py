@@ -16,6 +16,9 @@ from .logs.units import convert, is_unit
 
 Note = Callable[[str], None]
 
+# What loggers and PLCs write for a broken or overrange signal.
+_MARKERS = (-999, -999.25, -999.9, -9999, -99999, -32768, -32767, 9999, 99999, 32767, 65535)
+
 
 def read_experiments(
     spec: ModelFile, logs: Sequence[Path | str], options: LogOptions | None = None, note: Note = lambda _: None
@@ -25,9 +28,12 @@ def read_experiments(
     recordings = [
         read_recording(spec, group, options, note) for group in ([logs] if options.merge else [[log] for log in logs])
     ]
-    for name in spec.outputs:
-        if options.columns.get(name) != "" and all(name in recording.absent for recording in recordings):
-            raise InputError(f"{recordings[0].absent[name]} If it was not measured, say so with --map {name}=.")
+    if problems := [
+        f"{recordings[0].absent[name]} If it was not measured, say so with --map {name}=."
+        for name in spec.outputs
+        if options.columns.get(name) != "" and all(name in recording.absent for recording in recordings)
+    ]:
+        raise InputError("\n".join(problems))
     experiments = [piece for recording in recordings for piece in recording.pieces(options.max_gap, note)]
     names = [experiment.name for experiment in experiments]
     return [replace(e, name=f"{e.name} ({i + 1})") if names.count(e.name) > 1 else e for i, e in enumerate(experiments)]
@@ -95,7 +101,7 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
     wanted = _wanted_columns(spec, options)
     for text in log.notes:
         note(text)
-    columns, absent = {}, {}
+    columns, absent, lacking = {}, {}, False
     unknown = np.zeros(len(log.time), bool)
     for name, label in wanted.items():
         found = _find(log, label, set(wanted.values()) - {label}) or (
@@ -106,10 +112,13 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
                 f"{log.name}: there is no column {label!r} for {name}. {suggest(label, log.columns)} "
                 f"Map one with --map {name}=COLUMN."
             )
-            if name in spec.inputs or (label and name in options.columns):
-                raise InputError(problem)
+            lacking |= name in spec.inputs or bool(label and name in options.columns)
             absent[name] = problem
             continue
+        if (marker := _likely_marker(log.columns[found])) is not None:
+            note(
+                f"{log.name}: {found} holds {marker:g}, far from the rest. If that means no value, give --missing {marker:g}."
+            )
         columns[name] = _in_model_unit(log, found, name, options.units.get(name), spec.unit_of(name), note)
         if name in spec.inputs:
             sampled = np.isfinite(columns[name])
@@ -119,6 +128,8 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
                 )
             unknown |= _held(np.where(sampled, 0.0, np.where(log.bad[found], 1.0, np.nan))) == 1
             columns[name] = _held(columns[name])
+    if lacking:
+        raise InputError("\n".join(problem for name, problem in absent.items() if wanted[name] or name in spec.inputs))
     if log.dated:
         time, seconds = log.time, (log.time - log.time[0]) / np.timedelta64(1, "s")
     else:
@@ -127,6 +138,17 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
         time, seconds = log.time * (unit / spec.seconds if options.sample_time else 1), (log.time - log.time[0]) * unit
     whole = replace(Experiment.of(spec, seconds, columns, log.name), seconds=seconds, time=time, utc=log.utc)
     return Recording(whole, absent, unknown, np.zeros(len(time), bool) if log.breaks is None else log.breaks)
+
+
+def _likely_marker(values: np.ndarray) -> float | None:
+    """Only the user knows whether such a number is a reading, so it is pointed out and left as it is."""
+    marked = np.isin(values, _MARKERS)
+    others = values[~marked & np.isfinite(values)]
+    if marked.any() and len(others):
+        for marker in np.unique(values[marked]).tolist():
+            if abs(marker - np.median(others)) > 5 * np.ptp(others):
+                return marker
+    return None
 
 
 def _held(values: np.ndarray) -> np.ndarray:

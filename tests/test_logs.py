@@ -328,3 +328,15 @@ def test_the_fermenters_three_files_make_one_experiment():
     need_data()
     log = read_log(sorted((DATA / "exports").glob("fermenter*")))
     assert [np.isfinite(log[name]).sum() for name in ("cX", "TEMP", "Concentration [Vol.%]")] == [20, 312, 1570]
+
+
+def test_every_missing_column_is_named_at_once(tmp_path):
+    with pytest.raises(InputError, match=r"(?s)no column 'u'.*no column 'y'"):
+        read_experiments(ModelFile.parse(LAG), [write(tmp_path / "log.csv", "time,p,q\n0,1,2\n1,2,3\n")])
+
+
+@pytest.mark.parametrize(("values", "count"), [("2 -9999 3", 1), ("9990 9999 10020", 0)])
+def test_a_number_that_looks_like_a_fault_marker_is_pointed_out(tmp_path, values, count):
+    rows, notes = "".join(f"{time},1,{value}\n" for time, value in enumerate(values.split())), []
+    read_experiments(ModelFile.parse(LAG), [write(tmp_path / "log.csv", "time,u,y\n" + rows)], note=notes.append)
+    assert sum("--missing" in note for note in notes) == count

@@ -157,3 +157,9 @@ def test_the_service_steers_the_reactor_to_its_optimum_after_a_feed_change(react
     )
     ramps = np.array([cycle.request.goals.ramped for cycle in run.cycles if cycle.mode == 2])
     assert np.abs(np.diff(ramps[1:], axis=0)).max() <= 30 * 2e-5 * 1.001
+
+
+def test_check_reads_the_services_study(reactor, capfd):
+    edit(reactor / "study.toml", '"profit"', '"proffit"')
+    assert hybridloop("check", reactor / "service.toml", "--offline") == 2
+    assert "proffit" in capfd.readouterr().err

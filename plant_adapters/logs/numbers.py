@@ -56,6 +56,7 @@ class Numbers:
                     _normalised(column) if column.kind == Kind.NUMBER else column.cells
                 )
                 self._shown[column.position] = self._marks_shown(cells)
+        self._guessed = ""
         self._in_file = set().union(*self._shown.values())
 
     @staticmethod
@@ -83,8 +84,9 @@ class Numbers:
             if "." in example and self._delimiter != ";":
                 return {"point"}
             if "," in example and self._delimiter == ";" and not small_whole:
+                self._guessed = self._guessed or f"{example} in {column.label}"
                 self._source.note(
-                    f"{example} in {column.label} was read with a decimal comma; if not, give --decimal point."
+                    f"numbers like {self._guessed} were read with a decimal comma; if not, give --decimal point."
                 )
                 return {"comma"}
         raise self._source.error(
