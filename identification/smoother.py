@@ -134,14 +134,15 @@ class Smoother:
         """As `solve`, from a path that is already close."""
         self._looseness = _TIGHT
         patience = self._affordable(2)
-        for index in range(25 if chosen.any() or estimate_noise else 0):
+        weighing = chosen.any() or estimate_noise
+        for index in range(25 if weighing else 0):
             self.iterate(patience, tolerance=1e-3)
             # Noise levels wait for the profiles, or a poor start would pass for noise and stay.
             settled = index >= 4 or not chosen.any()
             if self._reweigh(chosen, estimate_noise and settled) < 0.03 and settled:
                 break
         self._l1 = self._wants_l1
-        self.iterate(60 if self._l1 else 15, tolerance=1e-5 if self._l1 else 1e-4)
+        self.iterate(60 if self._l1 else 15, tolerance=1e-5 if self._l1 else 1e-4, hasty=not (weighing or self._l1))
 
     def log_evidence(self) -> float:
         """Up to a constant, in Laplace's approximation."""
@@ -153,11 +154,14 @@ class Smoother:
     def variances(self) -> np.ndarray:
         return np.einsum("kii->ki", self._chain.covariances()[0]).clip(0)
 
-    def iterate(self, limit: int, tolerance: float) -> None:
+    def iterate(self, limit: int, tolerance: float, hasty: bool = False) -> None:
+        """A `hasty` run also ends on a step that lands where the linearisation promised.
+
+        That leaves the factors a step behind the path, which is too stale for comparing evidence.
+        """
         for _ in range(limit):
             before, after, promised = self._gauss_newton()
-            # A step that lands where the linearisation promised has left nothing for another to find.
-            if before - after <= tolerance * before or (abs(after - promised) <= 1e-4 * after and not self._l1):
+            if before - after <= tolerance * before or (hasty and abs(after - promised) <= tolerance * after):
                 break
 
     def _gauss_newton(self) -> tuple[float, float, float]:
