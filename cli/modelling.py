@@ -113,14 +113,16 @@ def diagnose(
         )  # fmt: skip
     if out:
         write_atomically(out, found.improved_model)
-    lines = table([("equation", "BIC gain", "correction", "added to"), *([*vars(f).values()] for f in found.ranking)])
-    lines += ["", found.verdict, *(f"In {f.equation}, add {f.correction} to {f.added_to}." for f in found.corrections)]
+    rows = [(f.equation, f.bic_gain, f.correction, f.added_to) for f in found.ranking]
+    lines = [*table([("equation", "BIC gain", "correction", "added to"), *rows]), "", found.verdict]
+    lines += [f"In {f.equation}, add {f.correction} to {f.added_to}: {f.becomes}" for f in found.corrections]
     lines += [
         f"RMS error of {name}: {error:.4g}, then {found.rmse_after[name]:.4g}"
         for name, error in found.rmse_before.items()
         if found.corrections
     ]
-    result(as_json, asdict(found), lines + [f"Wrote {out}"] * bool(out))
+    unfitted = " Fit its parameters and closures with `hybridloop identify`." * bool(spec.parameters or spec.closures)
+    result(as_json, asdict(found), lines + [f"Wrote {out}.{unfitted}"] * bool(out))
 
 
 @reads_logs()

@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -21,6 +22,12 @@ def result(as_json: bool, data: Any, lines: Iterable[str]) -> None:
 
 def say(text: str) -> None:
     print(_printable(text), file=sys.stderr, flush=True)
+
+
+def html_path(path: Path | None) -> Path | None:
+    if path and path.suffix.lower() not in (".html", ".htm"):
+        say(f"Warning: the plot is a web page. Name it {path.stem}.html, or a browser may not open it.")
+    return path
 
 
 def _printable(text: str) -> str:

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from .log_flags import reads_logs
 from .modelling import Csv, Log, protect_inputs
-from .output import Json, result, say, table, working
+from .output import Json, html_path, result, say, table, working
 
 if TYPE_CHECKING:
     from ..plant_adapters import LogOptions
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 ServicePath = Annotated[Path, Argument(metavar="SERVICE", help="The service file.")]
 Junit = Annotated[Path | None, Option(help="Write the expectations' outcomes as JUnit XML.")]
-Plot = Annotated[Path | None, Option(help="Write an HTML plot of the run.")]
+Plot = Annotated[Path | None, Option(callback=html_path, help="Write an HTML plot of the run.")]
 Seconds = Annotated[float | None, Option(min=1e-6, max=1e12, help="Simulated seconds to run.", show_default=False)]
 Speed = Annotated[
     float, Option(min=1e-3, max=1e6, help="Times real time. For a simulator only; give `simulate` and `run` the same.")

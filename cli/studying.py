@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from .modelling import protect_inputs
-from .output import Json, result, table, working
+from .output import Json, html_path, result, table, working
 
 if TYPE_CHECKING:
     from ..operability.steady import Answer
@@ -36,7 +36,7 @@ def optimize(study: StudyPath, as_json: Json = False) -> None:
 
 def flexibility(
     study: StudyPath,
-    plot: Annotated[Path | None, Option(help="Write an HTML plot of the feasible region.")] = None,
+    plot: Annotated[Path | None, Option(callback=html_path, help="Write an HTML plot of the feasible region.")] = None,
     as_json: Json = False,
 ) -> None:
     """Find how much uncertainty the plant can take."""

@@ -169,9 +169,14 @@ class Dynamics:
         # Off the trajectory, an unstable scheme shows itself even where the plant is at rest.
         nudged = states[rows] + 0.02 * sizes * np.random.default_rng(0).standard_normal(states[rows].shape)
         nudged = np.clip(nudged, self.unknowns.state_low, self.unknowns.state_high)
+        single = {False: self.stepper(Scheme())}
+        # Where the rates have no value, no scheme can do better than another.
+        (unmoved,) = single[False].rows(nudged, grid.inputs[rows], profile[rows], static, np.zeros(1))
+        if not (defined := np.isfinite(unmoved).all(axis=1)).any():
+            return
+        rows, nudged = rows[defined], nudged[defined]
         held, steps = (grid.inputs[rows], profile[rows], static), grid.steps[rows, None]
         cheapest_first = [(False, 1), (False, 2), (False, 4), (True, 1), (False, 8), (True, 2), (True, 4)]
-        single = {False: self.stepper(Scheme())}
 
         def run(stiff: bool, count: int) -> np.ndarray:
             if stiff not in single:

@@ -224,7 +224,7 @@ def _shapes(page: Page, model: Model, profiles: Profiles, recipes: Mapping[str, 
         if r.errors_by_size
     }
     if sizes:
-        page.table(["closure", "held-out error on the table, by size"], sizes.items())
+        page.table(["closure", "a network's held-out error on the table, by its units"], sizes.items())
     pairs = [(name, text) for name, closure in model.closures.items() for text in closure.inputs][:24]
     if not pairs:
         return

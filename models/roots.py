@@ -50,5 +50,7 @@ def _finder(problem: ca.Function, both: ca.Function, found: ca.Function) -> ca.F
     keep = ca.Function("keep", [start, given, tried], [tried])
     rescue = ca.Function("rescue", [start, given, tried], [newton(damped(start, ca.repmat(given, 1, 40)), given)])
     first = newton(start, given)
-    either = ca.Function.if_else("either", keep, rescue)(found(first, given), start, given, first)
+    # A run that is already lost would pay for the rescue at every later step.
+    settled = ca.logic_or(found(first, given), ca.logic_not(ca.norm_1(given) < np.inf))
+    either = ca.Function.if_else("either", keep, rescue)(settled, start, given, first)
     return ca.Function("finder", [start, given], [either], {"never_inline": True})

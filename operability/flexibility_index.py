@@ -15,7 +15,7 @@ from .steady import TOLERANCE, Answer, Margin, SteadyState
 from .study_file import Study
 from .surrogates import Tables
 
-_CLIMBS, _MOST_CORNERS = 3, 256
+_CLIMBS, _MOST_CORNERS, _NEGLIGIBLE = 3, 256, 1e-4
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,11 @@ def flexibility(study: Study, tables: Tables | None = None, plot: Path | None = 
     shift = _nearest_violation(excess, count, settings.max_index)
     index, limiting = settings.max_index, ""
     if shift is not None:
-        excess(shift * (1 + 1e-4))
+        # Where the steady state ends abruptly, the solver's tolerance blurs the edge.
+        for beyond in (1 + 1e-4, 1.01, 2, 100):
+            if excess(shift * beyond)[0] > 0:
+                break
+        shift *= np.abs(shift).max() > _NEGLIGIBLE
         index, limiting = float(np.abs(shift).max()), margin.limiting
     critical = values_at(np.zeros(count) if shift is None else shift * (1 - 1e-7))
     margin(critical, starts)

@@ -64,7 +64,9 @@ def optimize(
         try:
             bound, theirs = global_bound(steady, cost, point, settings.time_limit)
             least, point = min((least, point), descend(point if theirs is None else theirs), key=lambda found: found[0])
-            why_local = "SCIP did not close the gap: give every state `min` and `max`, or raise `time_limit`."
+            why_local = (
+                "SCIP did not close the gap. Tighter limits on states and inputs, or a longer `time_limit`, may help."
+            )
         except Unsupported:
             why_local = "SCIP cannot take one of the model's functions."
     gap = abs(least - bound) / max(abs(least), 1e-3) if np.isfinite(bound) else None

@@ -1,12 +1,13 @@
 """The feasible region, with the box of the flexibility index in it."""
 
 from collections.abc import Callable, Mapping
+from html import escape
 from pathlib import Path
 
 import numpy as np
 
 from ..models.files import write_atomically
-from ..models.pages import GREY, Page, Panels
+from ..models.pages import BLUE, GREY, ORANGE, Page, Panels
 from .steady import TOLERANCE
 from .study_file import Uncertain
 
@@ -21,21 +22,30 @@ def write_region(
     names, tables = list(uncertain), list(uncertain.values())
     through = np.array([critical.get(name, table.nominal) for name, table in uncertain.items()])
     ends = [(table.nominal - index * table.minus, table.nominal + index * table.plus) for table in tables[:2]]
+    expected = [(table.nominal - table.minus, table.nominal + table.plus) for table in tables[:2]]
+    reach = max(2.2 * index, 1.15)
     axes = [
-        np.linspace(low - margin, high + margin, _STEPS)
-        for low, high in ends
-        for margin in [0.6 * (high - low) or 0.1 * abs(low) or 1]
+        np.linspace(
+            table.nominal - reach * (table.minus or table.plus / 4),
+            table.nominal + reach * (table.plus or table.minus / 4),
+            _STEPS,
+        )
+        for table in tables[:2]
     ]
-    page, panels = Page(f"Flexibility index {index:.4g}"), Panels(["feasible region"], height=520)
+    page, panels = (
+        Page(f"Flexibility index {index:.4g}"),
+        Panels(["feasible region" if len(names) > 1 else "feasible below zero"], height=520),
+    )
     page.text(f"Limited by {limiting}." if limiting else "No limit is reached within this box.", "note")
     if len(names) == 1:
         panels.line(
             0,
-            "largest excess over a limit; feasible below zero",
+            "largest excess over a limit",
             axes[0],
             [min(excess(np.array([x])), 1) for x in axes[0]],
             GREY,
         )
+        panels.line(0, "expected", expected[0], [0, 0], ORANGE, "dot")
         panels.line(0, "the index's range", ends[0], [0, 0])
         nominal, marked = (tables[0].nominal, 0.0), (through[0], 0.0)
     else:
@@ -44,8 +54,12 @@ def write_region(
         panels.figure.add_contour(
             x=axes[0], y=axes[1], z=grid, contours=contours, fillcolor="#ddd", line_color=GREY, name="infeasible"
         )
-        panels.line(0, "the index's box", np.array(ends[0])[[0, 1, 1, 0, 0]], np.array(ends[1])[[0, 0, 1, 1, 0]])
-        panels.figure.update_yaxes(title_text=names[1])
+        for label, (x, y), colour, dash in (
+            ("expected", expected, ORANGE, "dot"),
+            ("the index's box", ends, BLUE, "solid"),
+        ):
+            panels.line(0, label, np.array(x)[[0, 1, 1, 0, 0]], np.array(y)[[0, 0, 1, 1, 0]], colour, dash)
+        panels.figure.update_yaxes(title_text=escape(names[1]))
         nominal, marked = (tables[0].nominal, tables[1].nominal), (through[0], through[1])
     panels.dots(0, "nominal", nominal[:1], nominal[1:], "black")
     if critical:

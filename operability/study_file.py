@@ -32,6 +32,12 @@ class Uncertain(Table):
     minus: NonNegative
     plus: NonNegative
 
+    @model_validator(mode="after")
+    def _deviates(self) -> Self:
+        if not (self.minus or self.plus):
+            raise ValueError("`minus` and `plus` are both 0. Give a deviation, or move it to `fixed`")
+        return self
+
 
 class FlexibilitySettings(Table):
     controls: list[str] = []

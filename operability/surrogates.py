@@ -52,7 +52,8 @@ def fit_surrogate(study: Study, name: str, spec: ModelFile, tables: Tables) -> S
     if len(usable) < max(len(samples) / 2, 10):
         raise study.error(
             ("surrogates", name),
-            f"only {len(usable)} of {len(samples)} samples have a value. Narrow the inputs' limits.",
+            f"{len(usable)} of {len(samples)} samples have a value; it needs 10, and at least half. "
+            + ("Narrow the inputs' limits." if settings.simulate else "Add complete rows to the table."),
         )
     # Validation holds out blocks of rows, and a table is often sorted.
     usable = np.random.default_rng(0).permutation(usable)

@@ -140,6 +140,16 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
     return Recording(whole, absent, unknown, np.zeros(len(time), bool) if log.breaks is None else log.breaks)
 
 
+def columns_for(spec: ModelFile, log: Log, labels: Sequence[str]) -> dict[str, np.ndarray]:
+    """The log's columns, with these under their plain labels too, in the model's unit where it has such an input."""
+    columns = dict(log.columns)
+    for label in labels:
+        if found := _find(log, label, set(labels) - {label}):
+            unit = spec.unit_of(label) if label in spec.inputs else ""
+            columns[label] = _in_model_unit(log, found, label, None, unit, lambda _: None)
+    return columns
+
+
 def _likely_marker(values: np.ndarray) -> float | None:
     """Only the user knows whether such a number is a reading, so it is pointed out and left as it is."""
     marked = np.isin(values, _MARKERS)

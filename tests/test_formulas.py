@@ -1,6 +1,7 @@
 """Formula closures and diagnosis."""
 
 import json
+from dataclasses import replace
 from itertools import combinations
 
 import casadi as ca
@@ -12,6 +13,7 @@ from hybridloop.identification.formulas.sparse import best_subsets
 from hybridloop.models import Experiment, InputError, ModelFile, load_model
 from hybridloop.models.expressions import parse
 from hybridloop.models.model import Closure
+from hybridloop.plant_adapters import read_experiments
 from hybridloop.workflows import promote
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -177,3 +179,23 @@ def test_a_formula_is_swapped_in_for_a_network_under_control(tank):  # noqa: F81
     run = scripted(tank, script, "{ at = 0, set = { k = 0.75 } }")
     assert abs(run.cycles[-1].result.disturbances[0]) < 0.02
     assert run["true.h"][-20:].mean() == pytest.approx(1.5, abs=0.005)
+
+
+def test_a_polynomial_is_found_whatever_the_units():
+    spec, (run,) = static(
+        '[outputs]\ny = { equals = "q" }\n[closures]\nq = { inputs = ["u", "v"] }', lambda u, v: u**2 - v**2
+    )
+    model = identify(spec, [replace(run, inputs=run.inputs * [1e3, 1e-4])], Options(family="polynomial", jobs=1)).model
+    assert model.closures["q"].function.reference(np.array([[4e3, 1e-4]])) == pytest.approx(15, rel=0.01)
+
+
+def test_a_sensors_offset_is_told_from_a_wrong_balance_and_a_short_log_decides_nothing(tmp_path):
+    spec = ModelFile.parse(CHAIN)
+    runs = read_experiments(spec, chain_logs(tmp_path, lambda *_: 0))
+    (finding,) = diagnose(
+        spec, [replace(run, outputs=run.outputs + np.array([0.3, 0, 0])) for run in runs], jobs=1
+    ).corrections
+    assert (finding.equation, float(finding.correction)) == ("a", pytest.approx(0.3, abs=0.02))
+    short = read_experiments(spec, chain_logs(tmp_path, lambda A, B, C: [0, -0.1 * A * C, 0]))[0].take(slice(4))
+    found = diagnose(spec, [replace(short, outputs=np.where([True, True, False], short.outputs, np.nan))], jobs=1)
+    assert (found.outcome, found.corrections) == ("undecided", [])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hybridloop.operability import Study, flexibility, optimize
 from hybridloop.simulator import Scenario, write_example
-from hybridloop.workflows import run_trial
+from hybridloop.workflows import run_optimize, run_trial
 from scipy.optimize import brentq
 
 from .support import Run, edit, hybridloop, service_in, write, write_log
@@ -163,3 +163,17 @@ def test_check_reads_the_services_study(reactor, capfd):
     edit(reactor / "study.toml", '"profit"', '"proffit"')
     assert hybridloop("check", reactor / "service.toml", "--offline") == 2
     assert "proffit" in capfd.readouterr().err
+
+
+def test_a_level_that_nothing_holds_has_no_flexibility(tmp_path):
+    text = "[flexibility]\nuncertain.feed = { nominal = 4, minus = 1, plus = 1 }"
+    found = flexibility(study_of(tmp_path, "feed = {}", text, '[states]\nh = { rate = "feed - 4", min = 0, max = 4 }'))
+    assert (found.index, found.limiting) == (0, "no steady state")
+
+
+def test_a_surrogates_table_is_read_in_the_models_units(tmp_path):
+    celsius = np.linspace(20, 80, 30)
+    write_log(tmp_path / "samples.csv", **{"T [degC]": celsius, "gain": -((celsius - 50) ** 2)})
+    text = '[optimize]\nmaximize = "gain"\ndecide = ["T"]\n[surrogates.gain]\ninputs = ["T"]\nfamily = "polynomial"\n'
+    study = study_of(tmp_path, 'T = { unit = "K", min = 300, max = 350 }', text + 'table = "samples.csv"')
+    assert run_optimize(study).values["T"] == pytest.approx(323.15, abs=0.1)

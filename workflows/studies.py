@@ -6,15 +6,24 @@ from pathlib import Path
 from ..controller import ServiceFile
 from ..controller.optimizer import Situation
 from ..models import HybridloopError
+from ..models.bundle import load_spec
 from ..models.registry import Registry
 from ..operability import Flexibility, Optimum, Study, flexibility, optimize
 from ..operability.surrogates import Tables
 from ..plant_adapters import LogOptions, read_log
+from ..plant_adapters.experiments import columns_for
 
 
 def _tables(study: Study) -> Tables:
-    paths = {name: study.resolve(settings.table) for name, settings in study.surrogates.items() if settings.table}
-    return {name: read_log(path, LogOptions(sample_time=1.0)).columns for name, path in paths.items()}
+    return {
+        name: columns_for(
+            load_spec(study.resolve(study.model)),
+            read_log(study.resolve(settings.table), LogOptions(sample_time=1.0)),
+            [*settings.inputs, settings.column or name],
+        )
+        for name, settings in study.surrogates.items()
+        if settings.table
+    }
 
 
 def run_optimize(study: Study) -> Optimum:

@@ -1,6 +1,6 @@
 """`diagnose`: rank the equations by what a correction in each gains, take the best, and look again."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +16,13 @@ from ..shooting import Fit
 from ..smoother import invert_outputs
 from ..workers import Progress, start_workers
 from .search import Hypothesis, correct, opened
-from .slots import Slot, improved_text, slots_of
+from .slots import Slot, extended, improved_text, slots_of
 
 # A difference in BIC that counts as strong evidence (Kass and Raftery, 1995).
 _STRONG = 6.0
 # Sparse logs get short steps, or a correction would be proposed for the integrator's own error.
 _LEAST_ROWS, _MOST_ROWS = 130, 4000
+_TOO_FEW = "There are too few readings to test a further correction: give more logs, or longer ones."
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Finding:
     bic_gain: float
     correction: str
     added_to: str
+    becomes: str  # the equation with this one correction in it
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ def diagnose(
     with start_workers(jobs, None, progress) as workers:
         plain = _as_it_is(model, evidence)
         current, ranking, rivals, gains = plain, list[Finding](), list[str](), dict[Slot, float]()
+        doubts = list[str]()
         for turn in range(max_corrections):
             tried = workers.map(
                 f"Trying correction {turn + 1}", correct, [(evidence, current, s, max_terms) for s in slots]
@@ -72,24 +75,49 @@ def diagnose(
                 # Errors that even the best correction leaves correlated say less than their number suggests.
                 evidence = evidence.with_correlation_of(min([plain, *tried], key=lambda h: h.bic).fit)
                 current, *tried = (replace(h, deviance=evidence.deviance(h.fit)) for h in (plain, *tried))
-            ranked = sorted(((s, h) for s, h in zip(slots, tried) if s in h.cost), key=lambda pair: pair[1].bic)
+            ranked, sensors = _ranked(dict(zip(slots, tried)), current)
             findings = [_finding(spec, slot, h, current.bic - h.bic) for slot, h in ranked]
             ranking = ranking or [
                 f for i, f in enumerate(findings) if f.equation not in (e.equation for e in findings[:i])
             ]
             if not findings or findings[0].bic_gain < _STRONG:
                 break
+            if not _is_determined(evidence, ranked[0][1]):
+                doubts.append(_TOO_FEW)
+                break
             if turn == 0:
                 rivals = [finding.equation for finding in ranking if finding.bic_gain > ranking[0].bic_gain - _STRONG]
+                doubts += [
+                    f"A wrong zero or span of {name} would explain as much: check that sensor." for name in sensors
+                ]
             slot, current = ranked[0]
             gains[slot] = gains.get(slot, 0) + findings[0].bic_gain
     corrections = [_finding(spec, slot, current, gain) for slot, gain in gains.items()]
     errors = [rmse(spec, grid, h.fit.predicted) for h in (plain, current) if h.fit.predicted is not None]
     formulas = {slot: current.fit.forms[slot.name] for slot in gains}
-    text = improved_text(spec, formulas, _parameters(evidence, current))
-    return Diagnosis(
-        ranking, corrections, *_verdict(corrections, rivals, evidence, current), errors[0], errors[1], text
-    )
+    text = improved_text(spec, formulas, _parameters(evidence, current) if formulas else {})
+    outcome, verdict = _verdict(corrections, rivals, evidence, current)
+    if _TOO_FEW in doubts and not corrections:
+        outcome, verdict = "undecided", "The data cannot say whether an equation is wrong."
+    return Diagnosis(ranking, corrections, outcome, " ".join([verdict, *doubts]), errors[0], errors[1], text)
+
+
+def _ranked(tried: Mapping[Slot, Hypothesis], base: Hypothesis) -> tuple[list[tuple[Slot, Hypothesis]], list[str]]:
+    """Best first; and the sensors that explain as much as the best equation.
+
+    A balance can often mimic a sensor's error exactly, so a sensor is ranked only if it does clearly better.
+    """
+    found = sorted(((slot, h) for slot, h in tried.items() if slot in h.cost), key=lambda pair: pair[1].bic)
+    best = min([base.bic, *(h.bic for slot, h in found if not slot.sensor)])
+    blamed = [slot for slot, h in found if slot.sensor and h.bic < best - _STRONG]
+    suspected = [slot.equation for slot, h in found if slot.sensor and h.bic < best + _STRONG and not blamed]
+    return [(slot, h) for slot, h in found if not slot.sensor or slot in blamed], suspected
+
+
+def _is_determined(evidence: Evidence, hypothesis: Hypothesis) -> bool:
+    """BIC holds only for many more readings than fitted numbers."""
+    grid, fit = evidence.grid, hypothesis.fit
+    return bool(grid.seen.sum() >= 2 * (len(fit.static) + fit.states[grid.first].size))
 
 
 def _as_it_is(model: Model | ModelFile, evidence: Evidence) -> Hypothesis:
@@ -109,9 +137,10 @@ def _as_it_is(model: Model | ModelFile, evidence: Evidence) -> Hypothesis:
 
 def _finding(spec: ModelFile, slot: Slot, hypothesis: Hypothesis, gain: float) -> Finding:
     whole = {"rate": "the rate", "equals": "the value", "residual": "the residual"}[slot.key]
-    return Finding(
-        slot.equation, gain, hypothesis.fit.forms[slot.name].description, str(slot.part(spec)) if slot.path else whole
-    )
+    correction = hypothesis.fit.forms[slot.name].description
+    (becomes,) = extended(spec, {slot: correction}).values()
+    place = str(slot.part(spec)) if slot.path else whole
+    return Finding(slot.equation, gain, correction, place, becomes.replace("+ -", "- "))
 
 
 def _parameters(evidence: Evidence, hypothesis: Hypothesis) -> dict[str, float]:

@@ -30,6 +30,8 @@ def correct(evidence: Evidence, base: Hypothesis, slot: Slot, most_terms: int) -
     """`base` itself if no correction can be fitted."""
     spec, grid = evidence.spec, evidence.grid
     variables, part = _variables(spec, slot), slot.part(spec)
+    if slot.sensor:
+        variables, most_terms = (str(part),), min(most_terms, 2)
     summands = [str(term) for term in (part.parts if part.kind == "sum" else [part])]
     values = opened(evidence, base.cost).along(base.fit, [*variables, *summands])
     features, sizes = np.split(values, [len(variables)], axis=1)

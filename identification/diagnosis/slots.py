@@ -22,6 +22,7 @@ class Slot:
     equation: str
     key: str
     path: tuple[int, ...] = ()
+    sensor: bool = False  # an output that reads one variable, so that only its calibration can be wrong
 
     @property
     def name(self) -> str:
@@ -35,7 +36,7 @@ class Slot:
 
 
 def slots_of(spec: ModelFile, inner: bool, protected: Collection[str]) -> list[Slot]:
-    """A name for a variable is no equation of its own, unless it is all that stands between an input and a sensor."""
+    """An algebraic that only renames another variable is no equation of its own."""
     wholes = [Slot("states", name, "rate") for name in spec.states]
     wholes += [
         Slot("algebraics", name, "equals" if table.equals else "residual") for name, table in spec.algebraics.items()
@@ -49,6 +50,8 @@ def slots_of(spec: ModelFile, inner: bool, protected: Collection[str]) -> list[S
     for whole in wholes:
         tree = whole.tree(spec)
         alias = whole.key == "equals" and tree.kind == "name" and tree.value in equations
+        if whole.equation not in protected and alias and whole.section == "outputs":
+            slots.append(replace(whole, sensor=True))
         if whole.equation not in protected and not alias:
             slots.append(whole)
             # Adding to a term of a sum is adding to the sum, so only factors and arguments are places of their own.
@@ -63,7 +66,7 @@ def slots_of(spec: ModelFile, inner: bool, protected: Collection[str]) -> list[S
     return slots
 
 
-def _extended(spec: ModelFile, additions: Mapping[Slot, str]) -> dict[Slot, str]:
+def extended(spec: ModelFile, additions: Mapping[Slot, str]) -> dict[Slot, str]:
     """The new text of each equation that gets an addition."""
 
     def rebuilt(slot: Slot, node: Expression) -> Expression:
@@ -83,7 +86,7 @@ def _extended(spec: ModelFile, additions: Mapping[Slot, str]) -> dict[Slot, str]
 def with_open_slots(spec: ModelFile, slots: Collection[Slot]) -> ModelFile:
     """Each slot becomes a closure, so that identification's own machinery can fit it."""
     tables = {section: dict(getattr(spec, section)) for section in ("states", "algebraics", "outputs", "closures")}
-    for whole, text in _extended(spec, {slot: slot.name for slot in slots}).items():
+    for whole, text in extended(spec, {slot: slot.name for slot in slots}).items():
         tables[whole.section][whole.equation] = tables[whole.section][whole.equation].model_copy(
             update={whole.key: text}
         )
@@ -99,7 +102,7 @@ def improved_text(spec: ModelFile, corrections: Mapping[Slot, Formula], values: 
         constants = {next(fresh): value for value in formula.constants.tolist()}
         additions[slot] = formula.written_with(list(constants))
         document.setdefault("constants", tomlkit.table()).update(constants)
-    for whole, text in _extended(spec, additions).items():
+    for whole, text in extended(spec, additions).items():
         document[whole.section][whole.equation][whole.key] = text
     for name, value in values.items():
         document["parameters"][name]["guess"] = value

@@ -25,9 +25,11 @@ DEFAULT_MAX_TERMS = 8
 
 def _polynomials(table: "Table", most: int, seed: int) -> Iterator[Formula]:
     terms, values = monomials(table.features, 120)
+    sizes = np.abs(values).max(axis=0) + 1e-300
+    values = values / sizes
     weighted = values.T * table.importance
     for chosen, constants, _ in best_subsets(weighted @ values, weighted @ table.targets, most):
-        yield Formula.sum_of([terms[index] for index in chosen], table.inputs, constants)
+        yield Formula.sum_of([terms[index] for index in chosen], table.inputs, constants / sizes[chosen])
 
 
 def _power_laws(table: "Table", most: int, seed: int) -> Iterator[Formula]:

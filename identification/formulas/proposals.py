@@ -38,8 +38,9 @@ def propose_formulas(spec: ModelFile, recipes: Mapping[str, Recipe], family: str
     for name in required:
         if not pools[name]:
             raise HybridloopError(
-                f"closure {name}: no {families[name][0]} formula is defined over the whole range of "
-                f"{', '.join(recipes[name].table.inputs)}. Choose another family; a power law needs positive inputs."
+                f"closure {name}: no {families[name][0]} formula within `max_terms` is defined over the whole range of "
+                f"{', '.join(recipes[name].table.inputs)}. Raise `max_terms`, or choose another family. "
+                "A power law needs positive inputs and at least 2 terms."
             )
 
     def smallest(pool: list[FormulaRecipe], slack: float) -> FormulaRecipe:
