@@ -14,7 +14,7 @@ from ..shooting import Fit, Shooting, short_segments
 from .formula import Formula
 from .sparse import best_subsets, monomials
 
-_LIBRARY_SIZE, _SWEEPS = 22, 2
+_LIBRARY_SIZE, _SWEEPS, _WORTH_A_SWEEP = 22, 4, 10.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,15 @@ class Evidence:
                 total += (seen.sum() * np.log(variances) + 2 * np.log(shapes).sum(axis=1)).min() / lasting
         return total if np.isfinite(total) else 1e300
 
+    def _cost(self, terms: int, pool: int) -> float:
+        """Picking the best of many terms finds more in noise than plain BIC allows for (Chen and Chen, 2008)."""
+        return terms * log(max(self.samples, 3)) + 2 * log(comb(max(pool, terms), terms))
+
+    def cost_of(self, form: object) -> float:
+        """What BIC charges for a polynomial. Any other closure has to give way to one."""
+        is_polynomial = isinstance(form, Formula) and form.family == "polynomial"
+        return self._cost(len(form.weights), _LIBRARY_SIZE) if is_polynomial else np.inf
+
     def along(self, fit: Fit, texts: Sequence[str]) -> np.ndarray:
         evaluator, none = Dynamics(self.spec, fit.forms).evaluator(texts), np.zeros((len(self.grid), 0))
         return np.nan_to_num(evaluator.rows(fit.states, self.grid.sampled_inputs, none, fit.static)[0])
@@ -86,8 +95,7 @@ class Evidence:
         subsets = []
         for pool in pools:
             for chosen, weights, gain in best_subsets(curvature[:pool, :pool], pull[:pool], most_terms):
-                # Picking the best of many terms finds more in noise than plain BIC allows for (Chen and Chen, 2008).
-                cost = len(chosen) * log(max(self.samples, 3)) + 2 * log(comb(pool, len(chosen)))
+                cost = self._cost(len(chosen), pool)
                 subsets.append((cost - gain, cost, tuple(chosen), weights))
         found: dict[tuple[int, ...], tuple[Fit, float]] = {}
         for _, cost, indices, weights in sorted(subsets, key=lambda subset: subset[0]):
@@ -104,12 +112,17 @@ class Evidence:
 def reselected(spec: ModelFile, grid: Grid, fit: Fit, wanted: Mapping[str, tuple[tuple[str, ...], int]]) -> Fit:
     """Each closure in turn is chosen anew as a polynomial, from its inputs and with at most so many terms."""
     evidence = Evidence(spec, grid, np.ones(len(spec.outputs))).with_correlation_of(fit)
-    costs = dict.fromkeys(wanted, np.inf)
-    for name, (inputs, most) in list(wanted.items()) * (_SWEEPS if len(wanted) > 1 else 1):
-        features, values = np.split(evidence.along(fit, [*inputs, name]), [len(inputs)], axis=1)
-        found = evidence.sparse_fit(fit, name, inputs, features, float(np.sqrt(np.mean(values**2))), most)
-        if found and evidence.deviance(found[0]) + found[1] < evidence.deviance(fit) + costs[name]:
-            formula = replace(found[0].forms[name], bounds=spec.closures[name].bounds).screened(features)
-            if formula:
-                fit, costs[name] = replace(found[0], forms={**found[0].forms, name: formula}), found[1]
+    costs: dict[str, float] = {}
+    for _ in range(_SWEEPS if len(wanted) > 1 else 1):
+        before = evidence.deviance(fit)
+        for name, (inputs, most) in wanted.items():
+            features, values = np.split(evidence.along(fit, [*inputs, name]), [len(inputs)], axis=1)
+            found = evidence.sparse_fit(fit, name, inputs, features, float(np.sqrt(np.mean(values**2))), most)
+            cost = costs.get(name, evidence.cost_of(fit.forms[name]))
+            if found and evidence.deviance(found[0]) + found[1] < evidence.deviance(fit) + cost:
+                formula = replace(found[0].forms[name], bounds=spec.closures[name].bounds).screened(features)
+                if formula:
+                    fit, costs[name] = replace(found[0], forms={**found[0].forms, name: formula}), found[1]
+        if abs(before - evidence.deviance(fit)) < _WORTH_A_SWEEP:
+            break
     return fit
