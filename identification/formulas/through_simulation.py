@@ -58,8 +58,9 @@ class Evidence:
 
     def cost_of(self, form: object) -> float:
         """What BIC charges for a polynomial. Any other closure has to give way to one."""
-        is_polynomial = isinstance(form, Formula) and form.family == "polynomial"
-        return self._cost(len(form.weights), _LIBRARY_SIZE) if is_polynomial else np.inf
+        if isinstance(form, Formula) and form.family == "polynomial":
+            return self._cost(len(form.weights), _LIBRARY_SIZE)
+        return np.inf
 
     def along(self, fit: Fit, texts: Sequence[str]) -> np.ndarray:
         evaluator, none = Dynamics(self.spec, fit.forms).evaluator(texts), np.zeros((len(self.grid), 0))
