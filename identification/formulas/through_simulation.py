@@ -57,9 +57,9 @@ class Evidence:
         return terms * log(max(self.samples, 3)) + 2 * log(comb(max(pool, terms), terms))
 
     def cost_of(self, form: object) -> float:
-        """What BIC charges for a polynomial. Any other closure has to give way to one."""
+        """A polynomial from the table is suspect, so it is charged threefold. Any other closure has to give way."""
         if isinstance(form, Formula) and form.family == "polynomial":
-            return self._cost(len(form.weights), _LIBRARY_SIZE)
+            return 3 * self._cost(len(form.weights), _LIBRARY_SIZE)
         return np.inf
 
     def along(self, fit: Fit, texts: Sequence[str]) -> np.ndarray:
