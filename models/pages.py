@@ -100,7 +100,11 @@ class Page:
         self._parts.append(f"<table><tr>{cells('th', header)}</tr>{body}</table>")
 
     def plot(self, figure: go.Figure) -> None:
-        options = {"displaylogo": False, "responsive": True}
+        options = {
+            "displaylogo": False,
+            "responsive": True,
+            "modeBarButtons": [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+        }
         self._parts.append(
             figure.to_html(full_html=False, include_plotlyjs=False, config=options, div_id=f"plot{len(self._parts)}")
         )

@@ -45,8 +45,8 @@ def write_region(
             [min(excess(np.array([x])), 1) for x in axes[0]],
             GREY,
         )
-        panels.line(0, "expected", expected[0], [0, 0], ORANGE, "dot")
         panels.line(0, "the index's range", ends[0], [0, 0])
+        panels.dots(0, "expected", expected[0], np.zeros(2), ORANGE)
         nominal, marked = (tables[0].nominal, 0.0), (through[0], 0.0)
     else:
         grid = np.array([[excess(np.array([x, y, *through[2:]])) for x in axes[0]] for y in axes[1]]).clip(max=1)
