@@ -62,9 +62,10 @@ class OpcUaLink:
         await self._tried.wait()
 
     async def close(self) -> None:
-        if self._keeper:
+        # The library can swallow a cancellation that meets a dying connection, so one is not enough.
+        while self._keeper and not self._keeper.done():
             self._keeper.cancel()
-            await asyncio.gather(self._keeper, return_exceptions=True)
+            await asyncio.wait([self._keeper], timeout=1)
 
     async def _stay_connected(self) -> None:
         wait = 0.0

@@ -340,3 +340,7 @@ def test_a_number_that_looks_like_a_fault_marker_is_pointed_out(tmp_path, values
     rows, notes = "".join(f"{time},1,{value}\n" for time, value in enumerate(values.split())), []
     read_experiments(ModelFile.parse(LAG), [write(tmp_path / "log.csv", "time,u,y\n" + rows)], note=notes.append)
     assert sum("--missing" in note for note in notes) == count
+
+
+def test_a_column_of_nothing_but_ledger_negatives(read):
+    same(read("time,a,b\n0,(1.5),20-\n1,(2.5),3.5-\n"), a=[-1.5, -2.5], b=[-20, -3.5])

@@ -1,6 +1,7 @@
 """The link's faults and security, against node-opcua and against asyncua."""
 
 import asyncio
+import contextlib
 import json
 from datetime import UTC, datetime, timedelta
 
@@ -12,7 +13,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from hybridloop.controller import ServiceFile
 from hybridloop.models import InputError
-from hybridloop.plant_adapters import certificates
+from hybridloop.plant_adapters import certificates, opcua_link
 from hybridloop.plant_adapters.opcua_link import OpcUaLink, visit
 from hybridloop.plant_adapters.opcua_session import Credentials
 from hybridloop.plant_adapters.opcua_settings import OpcUaSettings
@@ -196,3 +197,25 @@ def test_a_secret_in_the_wrong_place_is_not_repeated(line):
     with pytest.raises(InputError) as refusal:
         Credentials(ServiceFile.parse(LAG_SERVICE.replace("[handshake]", f"{line}\n[handshake]")).opcua, None)
     assert PASSWORD not in str(refusal.value)
+
+
+def test_the_link_closes_even_if_the_library_swallows_a_cancellation(monkeypatch):
+    async def scenario():
+        trying = asyncio.Event()
+
+        async def swallowing(_):
+            if not trying.is_set():
+                trying.set()
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.Event().wait()
+            raise LinkError("the connection was closed.")
+
+        monkeypatch.setattr(opcua_link, "open_session", swallowing)
+        link = link_to("opc.tcp://127.0.0.1:1")
+        opening = asyncio.create_task(link.open())
+        await trying.wait()
+        done, _ = await asyncio.wait([asyncio.create_task(link.close())], timeout=30)
+        await opening
+        return done
+
+    assert asyncio.run(scenario())

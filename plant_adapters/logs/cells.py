@@ -15,6 +15,8 @@ TRUTH_WORDS = {"true": 1.0, "on": 1.0, "wahr": 1.0, "false": 0.0, "off": 0.0, "f
 _NUMBER = re.compile(
     r"[-+−]?(\d{1,3}([ \u00a0\u202f'’.,]\d{2,3})+|\d*)([.,]\d*)?([eEdD][-+]?\d+)?(\s?(%|°?[^\W\d][\w/]{0,5}))?"
 )
+# A lone (1) is more likely a unit or a footnote.
+_LEDGER_NEGATIVE = re.compile(r"\(\d[\d.,]+\)|\d[\d.,]*-")
 _CLOCK = re.compile(
     r"(?i)\d{1,4}:\d\d(:\d\d([.,:]\d+)?)?\s*([ap]\.?\s?m\.?)?\s*(z|[a-z]{3,4})?\s*([+-]\d\d?(:?\d\d)?)?"
 )
@@ -57,6 +59,8 @@ def kind_of(cell: str) -> Kind:
     if _DATE.match(cell) and not _THOUSANDS.fullmatch(cell):
         return Kind.DATE
     if (_NUMBER.fullmatch(cell) and re.match(r"[-+−]?[.,]?\d", cell)) or cell.lower() in TRUTH_WORDS:
+        return Kind.NUMBER
+    if _LEDGER_NEGATIVE.fullmatch(cell):
         return Kind.NUMBER
     if _CLOCK.fullmatch(cell):
         return Kind.CLOCK
