@@ -5,9 +5,12 @@ import json
 
 import numpy as np
 import pytest
+from hybridloop.controller.optimizer import Situation
+from hybridloop.models.registry import Registry
 from hybridloop.operability import Study, flexibility, optimize
 from hybridloop.simulator import Scenario, write_example
 from hybridloop.workflows import run_optimize, run_trial
+from hybridloop.workflows.studies import optimize_live
 from scipy.optimize import brentq
 
 from .support import Run, edit, hybridloop, service_in, write, write_log
@@ -177,3 +180,19 @@ def test_a_surrogates_table_is_read_in_the_models_units(tmp_path):
     text = '[optimize]\nmaximize = "gain"\ndecide = ["T"]\n[surrogates.gain]\ninputs = ["T"]\nfamily = "polynomial"\n'
     study = study_of(tmp_path, 'T = { unit = "K", min = 300, max = 350 }', text + 'table = "samples.csv"')
     assert run_optimize(study).values["T"] == pytest.approx(323.15, abs=0.1)
+
+
+def test_a_services_study_reads_its_tables_without_the_model_that_it_names(reactor):
+    kelvin = np.linspace(340, 380, 30)
+    write_log(reactor / "samples.csv", **{"T [degC]": kelvin - 273.15, "bonus": -((kelvin - 360) ** 2)})
+    write(
+        reactor / "study.toml",
+        'model = "moved.toml"\n[optimize]\nmaximize = "bonus"\ndecide = ["T"]\nfixed = { FA = 1.8, FB = 4.7 }\n'
+        '[surrogates.bonus]\ninputs = ["T"]\nfamily = "polynomial"\ntable = "samples.csv"',
+    )
+    service = service_in(reactor)
+    registry = Registry(service.resolve(service.state_dir))
+    with registry.changing() as ledger:
+        registry.settle(ledger, service.resolve(service.model))
+    situation = Situation(ledger.live, {}, {}, {"FA": 1.8, "FB": 4.7, "T": 355.0}, {})
+    assert optimize_live(service, situation)["T"] == pytest.approx(360, abs=0.1)

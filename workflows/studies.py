@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..controller import ServiceFile
 from ..controller.optimizer import Situation
-from ..models import HybridloopError
+from ..models import HybridloopError, ModelFile
 from ..models.bundle import load_spec
 from ..models.registry import Registry
 from ..operability import Flexibility, Optimum, Study, flexibility, optimize
@@ -14,16 +14,15 @@ from ..plant_adapters import LogOptions, read_log
 from ..plant_adapters.experiments import columns_for
 
 
-def _tables(study: Study) -> Tables:
-    return {
-        name: columns_for(
-            load_spec(study.resolve(study.model)),
-            read_log(study.resolve(settings.table), LogOptions(sample_time=1.0)),
-            [*settings.inputs, settings.column or name],
-        )
-        for name, settings in study.surrogates.items()
-        if settings.table
-    }
+def _tables(study: Study, spec: ModelFile | None = None) -> Tables:
+    """In the units of `spec`, which stands in for the study's own model."""
+    tables = {}
+    for name, settings in study.surrogates.items():
+        if settings.table:
+            spec = spec or load_spec(study.resolve(study.model))
+            log = read_log(study.resolve(settings.table), LogOptions(sample_time=1.0))
+            tables[name] = columns_for(spec, log, [*settings.inputs, settings.column or name])
+    return tables
 
 
 def run_optimize(study: Study) -> Optimum:
@@ -64,7 +63,7 @@ def optimize_live(service: ServiceFile, situation: Situation) -> dict[str, float
         update={"optimize": settings, "constraints": study.constraints + limits, "flexibility": None}
     )
     model = Registry(service.resolve(service.state_dir)).load(situation.version)
-    found = optimize(study, _tables(study), model, situation.corrections)
+    found = optimize(study, _tables(study, model.spec), model, situation.corrections)
     if found.warnings:
         raise HybridloopError(f"the optimum cannot be trusted. {' '.join(found.warnings)}")
     return found.values
