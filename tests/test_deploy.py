@@ -29,7 +29,8 @@ def test_promtool_passes_the_alerts():
 
 def test_systemd_accepts_the_unit(tmp_path):
     need_program("systemd-analyze")
-    text = (DEPLOY / "systemd" / "hybridloop@.service").read_text().replace("/opt/hybridloop/bin", str(BIN))
+    (programs := tmp_path / "bin").symlink_to(BIN)  # A space in the checkout's path would split the command.
+    text = (DEPLOY / "systemd" / "hybridloop@.service").read_text().replace("/opt/hybridloop/bin", str(programs))
     unit = write(tmp_path / "hybridloop@tanks.service", text)
     subprocess.run(["systemd-analyze", "verify", "--recursive-errors=no", unit], check=True)
 
