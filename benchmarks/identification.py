@@ -61,7 +61,7 @@ def measured_cascaded_tanks() -> None:
     target("the median, in V,", float(np.median(errors)), "<=", 0.27)
 
 
-def _against_textbook(example: str, fitting: str, held_out: str) -> None:
+def _against_textbook(example: str, fitting: str, held_out: str) -> float:
     spec, errors = cases.example(example), {}
     for label, variant in (("hybrid", spec), ("textbook", cases.without_closures(spec))):
         model = identify(variant, cases.measured(spec, fitting)).model
@@ -69,17 +69,21 @@ def _against_textbook(example: str, fitting: str, held_out: str) -> None:
     show(
         ("RMS error", *spec.outputs, "all"), *((label, *map(rms, e.T[:, None]), rms(e)) for label, e in errors.items())
     )
-    target("hybrid / textbook", rms(errors["hybrid"]) / rms(errors["textbook"]), "<=", 0.7)
+    return rms(errors["hybrid"]) / rms(errors["textbook"])
 
 
 def measured_three_tank() -> None:
     """Data of a student group at TU Eindhoven: fitted on the smc runs, free runs over the LQR runs, in mm."""
-    _against_textbook("measured-three-tank", "three_tank/smc*", "three_tank/LQR*")
+    ratio = _against_textbook("measured-three-tank", "three_tank/smc*", "three_tank/LQR*")
+    target("hybrid / textbook", ratio, "<=", 0.7)
 
 
 def measured_heater() -> None:
     """Data of the Dowling lab, Notre Dame: fitted on runs 1 and 2, free runs over run 3, in K."""
-    _against_textbook("heater", "tclab/*run_[12].csv", "tclab/*run_3.csv")
+    for fitting, held_out in ((1, 2), (2, 1)):
+        ratio = _against_textbook("heater", f"tclab/*run_{fitting}.csv", f"tclab/*run_{held_out}.csv")
+        show((f"cross-validation, run {fitting} to run {held_out}: hybrid / textbook", ratio))
+    target("hybrid / textbook", _against_textbook("heater", "tclab/*run_[12].csv", "tclab/*run_3.csv"), "<=", 0.7)
 
 
 CASES = (reactor, cell_culture, sporulation, measured_cascaded_tanks, measured_three_tank, measured_heater)
