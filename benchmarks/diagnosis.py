@@ -97,7 +97,7 @@ def extended(
     found = diagnose(spec, [fitting], inner=True, protect=protect, max_terms=3)
     show(
         ("equation", "BIC gain", "correction", "added to"),
-        *([*vars(finding).values()][:4] for finding in found.corrections),
+        *((f.equation, f.bic_gain, f.correction, f.added_to) for f in found.corrections),
     )
     models = [identify(variant, [fitting]).model for variant in (spec, ModelFile.parse(found.improved_model))]
     before, after = (rms(free_run_errors(model, test, 0) / test.outputs.std(axis=0)) ** 2 for model in models)

@@ -74,7 +74,7 @@ class Chain:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss-Newton step for residuals (local, link, own, shared), with the shared part kept within `room`.
 
-        The damping draws each row unknown's step `towards` a value.
+        The damping draws each row unknown's step `towards` a value. It also sets `gain`.
         """
         local, link, own, shared = residuals
         gradient = (self.gradient(residuals) - self._added * towards).ravel()

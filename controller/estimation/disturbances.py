@@ -1,6 +1,6 @@
 """The model with disturbances added, chosen so that the measurements can tell them apart."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -13,10 +13,10 @@ from ...models.errors import suggest
 from ...models.expressions import parse
 from ...models.functions import Evaluator
 from ...models.integration import Integrator
-from ...models.model import state_scales
+from ...models.model import ModelError, state_scales
 from ...models.model_file import limits_of
 from ..service_file import EstimatorSettings
-from .unplaced_errors import PLACED_SHARE, is_imperfect, shift_to_sensors, unplaced_errors
+from .unplaced_errors import IMPERFECT, PLACED_SHARE, misfit, shift_to_sensors, unplaced_errors
 
 # Held-out errors are those of the best of several candidates, and new runs were found to stray this much more.
 _OPTIMISM, _OPTIMISM_IF_IMPERFECT = 1.5, 2.5
@@ -115,7 +115,9 @@ class DisturbedModel:
         self.integrating = choose_integrating(model, measured, settings)
         # A controller must explain all that its sensors see, and soon. So must a filter that was told where to look.
         told = settings.response_time or settings.parameters or settings.disturbances is not None
-        self.cautious = is_imperfect(model) and not told
+        self.misfit = misfit(model)
+        self.imperfect = self.misfit > IMPERFECT
+        self.cautious = self.imperfect and not told
         unplaced = unplaced_errors(model, set(measured) - set(self.integrating)) if self.cautious else {}
         share = PLACED_SHARE if unplaced else 1
         self.errors = {name: replace(error, sd=share * error.sd) for name, error in model.errors.items()} | unplaced
@@ -127,7 +129,7 @@ class DisturbedModel:
         strays = [
             model.errors[name].stray if name in model.errors and name not in sensed else 0.0 for name in spec.states
         ]
-        optimism = _OPTIMISM_IF_IMPERFECT if is_imperfect(model) else _OPTIMISM
+        optimism = _OPTIMISM_IF_IMPERFECT if self.imperfect else _OPTIMISM
         self.doubt = np.diag(np.append(strays, np.zeros(len(self.names))) ** 2) * optimism**2
         for name in settings.drift.keys() - set(self.names):
             raise InputError(f"estimator.drift: {name!r} is not one of the disturbances. {suggest(name, self.names)}")
@@ -144,6 +146,10 @@ class DisturbedModel:
             if name in spec.parameters:
                 table, value = spec.parameters[name], model.parameters[name]
                 self.low[index], self.high[index] = table.min - value, table.max - value
+        self._build_functions(reported, unplaced)
+
+    def _build_functions(self, reported: Sequence[str], unplaced: Mapping[str, ModelError]) -> None:
+        model, spec = self.model, self.model.spec
         state, inputs, offsets = (
             ca.SX.sym("x", self.count),
             ca.SX.sym("u", len(spec.inputs)),

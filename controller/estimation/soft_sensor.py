@@ -130,7 +130,7 @@ class SoftSensor:
         belief = self._filter.update(prior, sample)
         if sample.seconds:
             return belief
-        belief = self._with_settled_parameters(belief) if self._tuning.imperfect else belief
+        belief = self._with_settled_parameters(belief) if self.model.imperfect else belief
         return self._at_rest(belief, sample.inputs) if self._starts_at_rest and self.model.count else belief
 
     def _at_rest(self, belief: Belief, inputs: np.ndarray) -> Belief:

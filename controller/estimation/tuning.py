@@ -9,7 +9,6 @@ from ...models.model import state_scales
 from ..service_file import EstimatorSettings
 from .disturbances import DisturbedModel, likely_points
 from .kalman import Belief
-from .unplaced_errors import is_imperfect, misfit
 
 # With no controller to serve, a disturbance that the bundle knows nothing of is followed over this many samples.
 _SOFT_SENSOR_SAMPLES = 20
@@ -37,10 +36,7 @@ class Tuning:
         self._most_haste = [
             1.0 if name in settings.drift or name in settings.parameters else most for name in model.integrating
         ]
-        self.imperfect = is_imperfect(model.model)
-        self._haste = np.minimum(
-            misfit(model.model) if self.imperfect and not model.cautious else 1.0, self._most_haste
-        )
+        self._haste = np.minimum(model.misfit if model.imperfect and not model.cautious else 1.0, self._most_haste)
         self._bias = [1.0] * len(model.integrating)
         self.noise = self._given.copy()
         self.drift = np.zeros(model.size)  # variance a second

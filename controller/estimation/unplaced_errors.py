@@ -12,10 +12,8 @@ from ...models.model import ModelError
 
 # The share of their measured size that the equations' errors keep. Chosen on held-out runs of two measured rigs.
 PLACED_SHARE = 0.3
-
-
-def is_imperfect(model: Model) -> bool:
-    return misfit(model) > 10
+# A misfit above this is the model's own, not its noise's.
+IMPERFECT = 10
 
 
 def misfit(model: Model) -> float:

@@ -22,7 +22,6 @@ from .slots import Slot, extended, improved_text, slots_of
 _STRONG = 6.0
 # Sparse logs get short steps, or a correction would be proposed for the integrator's own error.
 _LEAST_ROWS, _MOST_ROWS = 130, 4000
-_TOO_FEW = "There are too few readings to test a further correction: give more logs, or longer ones."
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def diagnose(
     with start_workers(jobs, None, progress) as workers:
         plain = _as_it_is(model, evidence)
         current, ranking, rivals, gains = plain, list[Finding](), list[str](), dict[Slot, float]()
-        doubts = list[str]()
+        suspects, too_few = list[str](), False
         for turn in range(max_corrections):
             tried = workers.map(
                 f"Trying correction {turn + 1}", correct, [(evidence, current, s, max_terms) for s in slots]
@@ -82,23 +81,20 @@ def diagnose(
             ]
             if not findings or findings[0].bic_gain < _STRONG:
                 break
-            if not _is_determined(evidence, ranked[0][1]):
-                doubts.append(_TOO_FEW)
+            if too_few := not _is_determined(evidence, ranked[0][1]):
                 break
             if turn == 0:
                 rivals = [finding.equation for finding in ranking if finding.bic_gain > ranking[0].bic_gain - _STRONG]
-                doubts += [
-                    f"A wrong zero or span of {name} would explain as much: check that sensor." for name in sensors
-                ]
+                suspects = sensors
             slot, current = ranked[0]
             gains[slot] = gains.get(slot, 0) + findings[0].bic_gain
     corrections = [_finding(spec, slot, current, gain) for slot, gain in gains.items()]
     errors = [rmse(spec, grid, h.fit.predicted) for h in (plain, current) if h.fit.predicted is not None]
     formulas = {slot: current.fit.forms[slot.name] for slot in gains}
     text = improved_text(spec, formulas, _parameters(evidence, current) if formulas else {})
-    outcome, verdict = _verdict(corrections, rivals, evidence, current)
-    if _TOO_FEW in doubts and not corrections:
-        outcome, verdict = "undecided", "The data cannot say whether an equation is wrong."
+    outcome, verdict = _verdict(corrections, rivals, too_few, evidence, current)
+    doubts = [f"A wrong zero or span of {name} would explain as much: check that sensor." for name in suspects]
+    doubts += ["There are too few readings to test a further correction: give more logs, or longer ones."] * too_few
     return Diagnosis(ranking, corrections, outcome, " ".join([verdict, *doubts]), errors[0], errors[1], text)
 
 
@@ -151,7 +147,11 @@ def _parameters(evidence: Evidence, hypothesis: Hypothesis) -> dict[str, float]:
     }
 
 
-def _verdict(corrections: list[Finding], rivals: list[str], evidence: Evidence, best: Hypothesis) -> tuple[str, str]:
+def _verdict(
+    corrections: list[Finding], rivals: list[str], too_few: bool, evidence: Evidence, best: Hypothesis
+) -> tuple[str, str]:
+    if too_few and not corrections:
+        return "undecided", "The data cannot say whether an equation is wrong."
     spec, grid = evidence.spec, evidence.grid
     assert best.fit.predicted is not None
     left = rmse(spec, grid, best.fit.predicted)
