@@ -61,9 +61,11 @@ class Numbers:
 
     @staticmethod
     def _marks_shown(cells: pl.Series) -> set[str]:
-        has_comma = cells.str.contains(",", literal=True).any()
-        if not has_comma and cells.head(200).str.contains(r"^[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,}))$").any():
-            return {"point"}
+        # The first rows usually settle it, unless a later cell has a mark that could speak for the other.
+        for decimal, mark, rival in (("point", "[.]", ","), ("comma", ",", "[.]|,.*,")):
+            telling = rf"^[-+]?(0?{mark}\d+|\d+{mark}(\d\d?|\d{{4,}}))$"
+            if cells.head(200).str.contains(telling).any() and not cells.str.contains(rival).any():
+                return {decimal}
         point, comma = (cells.str.contains(_grammar(decimal)) for decimal in _MARKS)
         return {decimal for decimal, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
 

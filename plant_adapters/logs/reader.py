@@ -107,7 +107,9 @@ def _merged(signals: list[Signal], source: Source) -> Log:
             )
         for axis in axes:
             axis.values, axis.unit = np.round(axis.values * TIME_UNIT_SECONDS[str(axis.unit)], 9), "s"
-    time = np.unique(np.concatenate([axis.values for axis in axes]))
+    # np.unique hashes, which is far slower than sorting what is nearly in order.
+    time = np.sort(np.concatenate([axis.values for axis in axes]), kind="stable")
+    time = np.delete(time, np.flatnonzero(time[1:] == time[:-1]))
     if len(time) * len({signal.name for signal in signals}) > _MAX_CELLS:
         raise source.error(
             f"as one table it would have over {_MAX_CELLS:,} cells. Export fewer tags or a shorter time."

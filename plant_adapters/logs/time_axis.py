@@ -78,9 +78,9 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
         later = [c for c in columns if c.position > first.position][:2]
         clocks = [c for c in columns if c.kind == Kind.CLOCK and abs(c.position - first.position) <= 2]
         halves = [c for c in later if c.kind == Kind.TEXT and c.cells.drop_nulls().str.contains("(?i)^[ap]m$").all()]
-        if first.kind == Kind.DATE:
+        if first.kind == Kind.DATE and clocks:
             dates_only = not first.cells.str.replace(r"00:00:00(\.0+)?$", "").str.contains(":", literal=True).any()
-            return [first, *clocks[:1], *halves] if dates_only and clocks else [first]
+            return [first, *clocks[:1], *halves] if dates_only else [first]
         if (
             first.kind == Kind.NUMBER
             and re.match("date|datum", folded(first.name))
@@ -103,7 +103,7 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
         return with_time_of_day(named[0])
     free = [c for c in columns if c.name not in tags]
     dated = [c for c in free if c.kind == Kind.DATE]
-    candidates = [used for used in map(with_time_of_day, dated) if len(used) > 1 or used[0].cells.n_unique() > 1]
+    candidates = [used for used in map(with_time_of_day, dated) if len(used) > 1 or _varies(used[0].cells)]
     counted = [
         c for c in free if c.kind == Kind.NUMBER and is_time_name(c.name) and c.cells.null_count() * 2 < len(c.cells)
     ]
@@ -120,6 +120,10 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
         if rising and (not any(c.name for c in columns) or first.name == "T" or time_unit_in("", first.unit)):
             return [first]
     return []
+
+
+def _varies(cells: pl.Series) -> bool:
+    return cells.ne_missing(cells.first()).any()
 
 
 def _require_all(readable: np.ndarray, cells: pl.Series, lines: pl.Series, source: Source) -> None:

@@ -29,10 +29,13 @@ def parse_timestamps(
         quick = cells.str.to_datetime(f"%Y-%m-%d{cells[0][10]}%H:%M:%S%.f", time_unit="us", strict=False)
         if not quick.null_count():
             return localise(quick.cast(pl.Int64).to_numpy(), lines, source)
-    text = cells.str.to_lowercase().str.replace(
-        r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", "$1-$2-$3 $4:$5:$6"
+    text = (
+        pl.first()
+        .str.to_lowercase()
+        .str.replace(r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", "$1-$2-$3 $4:$5:$6")
     )
-    parts = text.str.extract_groups(_PARTS).struct.unnest()
+    # The streaming engine shares the rows among the cores.
+    parts = cells.to_frame().lazy().select(text.str.extract_groups(_PARTS).struct.unnest()).collect(engine="streaming")
     hour, minute, second, zone_hour, zone_minute = (
         parts[key].cast(pl.Int64).fill_null(0).to_numpy() for key in ("h", "m", "s", "zh", "zm")
     )
@@ -114,7 +117,7 @@ def _choose_order(
     ):
         return agreeing[0]
     # Read the wrong way, a log that runs past midnight leaps by a month.
-    leaps = {order: np.diff(np.unique(moments)).max(initial=0) for order, moments in possible.items()}
+    leaps = {order: np.diff(np.sort(moments)).max(initial=0) for order, moments in possible.items()}
     steady = min(leaps, key=leaps.__getitem__)
     if leaps[steady] < 0.99 * DAY < 20 * DAY < leaps[not steady]:
         return possible[steady]
