@@ -71,5 +71,11 @@ class Encoding:
         return int(count) + 1 if math.isfinite(count) and 0 <= count < top else 0
 
 
+class Readings(dict[str, float]):
+    """One read, by tag key; NaN where a value may not be believed. `saturated` keys stand at their sensor's limit."""
+
+    saturated: frozenset[str] = frozenset()
+
+
 class LinkError(HybridloopError):
     """The plant did not answer."""
