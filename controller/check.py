@@ -11,7 +11,7 @@ from ..models.registry import Registry
 from ..plant_adapters.opcua_link import inspect_tags, visit
 from ..plant_adapters.opcua_nodes import Node
 from ..plant_adapters.opcua_session import Credentials
-from ..plant_adapters.tags import Encoding, LinkError
+from ..plant_adapters.tags import Encoding, LinkError, Tag
 from .cycle import Controller
 from .engine import Engine
 from .estimation.disturbances import likely_points
@@ -96,7 +96,7 @@ async def _check_plant(settings: ServiceFile, model: Model, credentials: Credent
         Finding("ok", f"{len(tags) - len(problems)} of {len(tags)} tags are there, with a usable type and access.")
     )
     for tag in (tag for tag in tags if tag.key not in problems):
-        findings += _judge_node(settings, model, tag.key, nodes[tag.key], nodes[tag.key].encoding_for(tag), tag.written)
+        findings += _judge_node(settings, model, tag, nodes[tag.key])
     if abs(skew) > 30:
         findings.append(
             Finding("warning", f"The server's clock is {skew:+.0f} s off ours. Only lab times and certificates care.")
@@ -107,11 +107,10 @@ async def _check_plant(settings: ServiceFile, model: Model, credentials: Credent
     return findings
 
 
-def _judge_node(
-    settings: ServiceFile, model: Model, key: str, node: Node, encoding: Encoding, written: bool
-) -> list[Finding]:
+def _judge_node(settings: ServiceFile, model: Model, tag: Tag, node: Node) -> list[Finding]:
+    key, encoding = tag.key, node.encoding_for(tag)
     section, name, *_ = key.split(".")
-    if section == "manipulated" and written:
+    if section == "manipulated" and tag.written:
         (low, high), move = settings.limits(name, model.spec), settings.manipulated[name].max_move
         ends = sorted(map(encoding.decode, encoding.raw_limits))
         if low < ends[0] or high > ends[1] or encoding.resolution > min(move or np.inf, (high - low) / 2):
@@ -120,8 +119,11 @@ def _judge_node(
                     "error", f"{key}: a {node.type_name} cannot hold {low:g}..{high:g} in steps of a move. Set `scale`."
                 )
             ]
-    if node.status != "Good" and not written:
-        return [Finding("warning", f"{key}: its quality is {node.status} now.")]
+    if not (tag.written or node.quality.usable_for(tag)):
+        forced = " A forced measurement counts as bad. Release it on the PLC." if node.quality.good else ""
+        return [Finding("warning", f"{key}: its quality is {node.quality} now.{forced}")]
+    if tag.is_measurement and node.quality.saturated:
+        return [Finding("warning", f"{key}: its quality is {node.quality} now: the true value may lie beyond it.")]
     if isinstance(node.value, int | float) and (section == "measured" or key.endswith(".readback")):
         (low, high), value = physical_range(model.spec, name), encoding.decode(node.value)
         margin = 0.02 * (high - low if np.isfinite(high - low) else abs(value))

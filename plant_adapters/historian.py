@@ -20,6 +20,9 @@ FILE_NAME = "historian.sqlite"
 _APPLICATION_ID = 0x484C4F50
 _QUEUE_LENGTH, _SLOW_AT = 5000, 20
 _KEPT_EVENTS = 50_000
+# In sample times: a longer gap is a break in the record, and a lab result moves at most to the edge of a shorter one.
+_BREAK = 5.5
+_LAB_REACH = _BREAK / 2
 # Users' names are keys inside JSON values, so none of them is ever part of a statement.
 _SCHEMA = f"""
 BEGIN;
@@ -61,6 +64,7 @@ class Historian:
         self._connection: sqlite3.Connection | None = None
         self._origin: float | None = None
         self._ticks, self._error, self._rows = 0, "", 0
+        self._first_row = 1  # the id of this run's first cycle
         self.dropped = 0
         with contextlib.suppress(sqlite3.Error):
             self._connect()
@@ -77,6 +81,10 @@ class Historian:
         """`facts` and `tables` follow the columns from mode to solve_seconds, and from measured to moves."""
         self._ticks += cycles
         self._offer("cycle", (self._ticks, wall_time, facts, tables))
+
+    def record_lab(self, name: str, value: float, cycles_ago: int) -> None:
+        """A result joins the measurements of the cycle `cycles_ago` sample times before the last one recorded."""
+        self._offer("lab", (self._ticks, cycles_ago, name, value))
 
     def record_event(self, time: float, kind: str, who: str, text: str, cycles_ago: int = 0) -> None:
         self._offer("event", (time, cycles_ago, kind, who, text))
@@ -130,10 +138,13 @@ class Historian:
             self._connection.close()
 
     def _insert(self, connection: sqlite3.Connection, kind: str, record: tuple) -> None:
+        if kind == "lab":
+            return self._insert_lab(connection, *record)
         if kind == "cycle":
             ticks, wall_time, facts, tables = record
             if self._origin is None:
-                last = connection.execute("SELECT time FROM cycles ORDER BY id DESC LIMIT 1").fetchone()
+                last = connection.execute("SELECT time, id FROM cycles ORDER BY id DESC LIMIT 1").fetchone()
+                self._first_row = last[1] + 1 if last else 1
                 # A restart always shows as a gap, since nobody knows what the plant did meanwhile.
                 self._origin = (
                     max(round(wall_time, 3), last[0] + 10 * self._sample_time if last else 0)
@@ -151,6 +162,30 @@ class Historian:
             for table, kept in (("cycles", self._kept), ("events", _KEPT_EVENTS)):
                 connection.execute(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", (kept,))
         self._rows += 1
+
+    def _insert_lab(self, connection: sqlite3.Connection, ticks: int, cycles_ago: int, name: str, value: float) -> None:
+        """Into the nearest cycle; nowhere, if the sample was drawn while nothing was recorded."""
+        if self._origin is None:
+            return
+        sampled = self._origin + (ticks - max(cycles_ago, 0)) * self._sample_time
+        nearest, least = None, _LAB_REACH * self._sample_time
+        query = "SELECT id, time, wall_time, measured FROM cycles ORDER BY id DESC"
+        with contextlib.closing(connection.execute(query)) as rows:
+            later, shift = None, 0.0
+            for row, time, wall_time, measured in rows:
+                if later and later[0] - time > _BREAK * self._sample_time and row < self._first_row:
+                    # `time` overstates a short restart, so only the wall clock can tell its length.
+                    shift += later[0] - time - max(later[1] - wall_time, 0)
+                later, ahead = (time, wall_time), time + shift - sampled
+                if abs(ahead) < least:
+                    nearest, least = (row, measured), abs(ahead)
+                if ahead <= 0:
+                    break
+        if nearest:
+            row, measured = nearest
+            connection.execute(
+                "UPDATE cycles SET measured = ? WHERE id = ?", (_as_json(json.loads(measured) | {name: value}), row)
+            )
 
 
 @dataclass(frozen=True)
@@ -193,7 +228,7 @@ def read_cycles(path: Path, after: int = 0, last: int | None = None) -> Recorded
         )
         rows = connection.execute(query, (after, last or -1)).fetchall()[::-1]
     time, steps = np.array([row[:2] for row in rows], float).reshape(-1, 2).T
-    breaks = np.diff(time, prepend=time[:1]) > 5.5 * steps
+    breaks = np.diff(time, prepend=time[:1]) > _BREAK * steps
     columns: dict[str, np.ndarray] = {}
     bad: dict[str, np.ndarray] = {}
     for index, (_, _, measured, qualities, applied) in enumerate(rows):

@@ -20,7 +20,8 @@ def browse(settings: OpcUaSettings, folder: Path = Path(), limit: int = 5000) ->
                     "stable_id": f"nsu={directory.namespaces[node.id.NamespaceIndex]};{node.id.to_string().partition(';')[2]}",
                     "type": node.type_name,
                     "access": "r" * node.readable + "w" * node.writable,
-                    "value": str(node.value)[:60] if node.status == "Good" else node.status,
+                    "value": str(node.value)[:60] if node.quality.good else node.quality.name,
+                    "quality": str(node.quality),
                 }
                 for path, node in await directory.variables(limit)
             ]

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 from asyncua import ua
 
 from .opcua_nodes import Directory, Node, is_good
+from .opcua_quality import Quality, status_name
 from .opcua_session import Credentials, close_session, explain, open_session
-from .tags import Encoding, LinkError, Tag
+from .tags import Encoding, LinkError, Readings, Tag
 
 T = TypeVar("T")
 _MISSED_DEADLINES = 3
@@ -124,8 +125,8 @@ class OpcUaLink:
         self._missed = 0
         return task.result()
 
-    async def read(self, deadline: float) -> dict[str, float]:
-        """Every tag by key, within `deadline` seconds; NaN where its quality is not Good."""
+    async def read(self, deadline: float) -> Readings:
+        """Every tag by key, within `deadline` seconds; NaN where its quality is not Good, or a measurement is forced."""
         directory, tags = self._connected(), [tag for tag in self._tags if self._nodes[tag.key].readable]
         wanted = [(self._nodes[tag.key].id, ua.AttributeIds.Value) for tag in tags]
         *answers, namespaces = await self._call(
@@ -134,8 +135,14 @@ class OpcUaLink:
         # A download can renumber namespaces under a live session, and our ids would then name other tags.
         if is_good(namespaces) and namespaces.Value.Value[: len(directory.namespaces)] != directory.namespaces:
             raise self._drop("its namespaces changed.")
-        values = dict.fromkeys((tag.key for tag in self._tags), math.nan)
-        return values | {tag.key: self.encodings[tag.key].decode(_number(answer)) for tag, answer in zip(tags, answers)}
+        readings = Readings((tag.key, math.nan) for tag in self._tags)
+        for tag, answer in zip(tags, answers):
+            quality, raw = Quality.of(answer), _number(answer.Value.Value if answer.Value else None)
+            if quality.usable_for(tag) and not math.isnan(raw):
+                readings[tag.key] = self.encodings[tag.key].decode(raw)
+                if quality.saturated:
+                    readings.saturated |= {tag.key}
+        return readings
 
     async def write(self, values: Mapping[str, float], deadline: float) -> dict[str, str]:
         """Returns the reason for each key that was refused."""
@@ -147,11 +154,10 @@ class OpcUaLink:
             stamp = datetime.now(UTC) if self._credentials.settings.timestamps else None
             writes.append(ua.WriteValue(node.id, ua.AttributeIds.Value, None, ua.DataValue(variant, None, stamp)))
         results = await self._call(directory.write(writes, asyncio.get_running_loop().time() + deadline), deadline)
-        return {key: result.name for key, result in zip(values, results) if not result.is_good()}
+        return {key: status_name(result.value) for key, result in zip(values, results) if not result.is_good()}
 
 
-def _number(answer: ua.DataValue) -> float:
-    value = answer.Value.Value if is_good(answer) and answer.Value else None
+def _number(value: object) -> float:
     if isinstance(value, datetime):
         return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
     return float(value) if isinstance(value, int | float) and math.isfinite(value) else math.nan

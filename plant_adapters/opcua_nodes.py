@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 
 from asyncua import Client, ua
 
+from .opcua_quality import Quality
 from .opcua_settings import NODE_ID
 from .tags import Encoding, LinkError, Tag
 
@@ -36,13 +37,13 @@ class Node:
     readable: bool = False
     writable: bool = False
     value: object = None
-    status: str = "Good"
+    quality: Quality = Quality()
 
     def problem_for(self, tag: Tag) -> str | None:
         if not self.type_name:
-            return f"the server has no such variable ({self.status}). `hybridloop browse` lists its ids"
+            return f"the server has no such variable ({self.quality}). `hybridloop browse` lists its ids"
         # A vendor's type shows only in a value, and a sensor that is Bad has none.
-        undecided = self.value is None and self.status != "Good" and not tag.written
+        undecided = self.value is None and not self.quality.good and not tag.written
         if (
             self.type_name not in DTYPES
             and not undecided
@@ -166,7 +167,7 @@ def _node(
     node: ua.NodeId, data_type: ua.DataValue, mine: ua.DataValue, anyone: ua.DataValue, value: ua.DataValue
 ) -> Node:
     if not is_good(data_type):
-        return Node(node, status=data_type.StatusCode.name)
+        return Node(node, quality=Quality.of(data_type))
     declared, content = data_type.Value.Value, value.Value.Value if value.Value else None
     name = ua.ObjectIdNames.get(declared.Identifier, "") if declared and declared.NamespaceIndex == 0 else ""
     if name not in DTYPES and content is not None:  # A vendor's subtype, such as an S7's INT, shows in the value.
@@ -175,11 +176,4 @@ def _node(
         name = f"an array of {name}"
     access = math.prod(level.Value.Value & 1 for level in (mine, anyone) if is_good(level))
     writable = math.prod(level.Value.Value & 2 for level in (mine, anyone) if is_good(level))
-    return Node(
-        node,
-        name or "unknown",
-        bool(access),
-        bool(writable),
-        content,
-        "Good" if is_good(value) else value.StatusCode.name,
-    )
+    return Node(node, name or "unknown", bool(access), bool(writable), content, Quality.of(value))

@@ -23,6 +23,10 @@ class Tag:
     scale: float = 1.0
     offset: float = 0.0
 
+    @property
+    def is_measurement(self) -> bool:
+        return self.key.startswith(("measured.", "lab."))
+
 
 @dataclass(frozen=True)
 class Encoding:
