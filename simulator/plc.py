@@ -9,6 +9,8 @@ REQUEST, STATUS, HEARTBEAT, PLC_HEARTBEAT = (
     f"handshake.{key}" for key in ("request", "status", "heartbeat", "plc_heartbeat")
 )
 WATCHDOG_CYCLES = 3
+# After the operator has had a loop, the first heartbeat may still end a cycle that read the plant before.
+_BEATS_TO_A_FRESH_SETPOINT = 2
 
 
 class Plc:
@@ -26,6 +28,8 @@ class Plc:
         # A real PLC has no remote setpoint on a loop that the service only measures.
         self.local_only = set(loops)
         self._heartbeat, self._still = 0.0, math.inf
+        self._last_request, self._request_wait = 0.0, 0
+        self._loop_waits = dict.fromkeys(loops, 0)
 
     @property
     def alive(self) -> bool:
@@ -35,15 +39,24 @@ class Plc:
     def scan(self, since_last: float, until_next: float) -> None:
         values = self.values
         values[PLC_HEARTBEAT] = (values[PLC_HEARTBEAT] + 1) % 2**15
-        self._still = 0.0 if values[HEARTBEAT] != self._heartbeat else self._still + since_last
+        beats = int(values[HEARTBEAT] != self._heartbeat)
+        self._still = 0.0 if beats else self._still + since_last
         self._heartbeat = values[HEARTBEAT]
         if not self.alive and values[REQUEST] == 2:
             values[REQUEST] = 1
+        # The operator has the loops, and the service may not know it yet.
+        unnoticed = values[REQUEST] != 2 and 2 in (self._last_request, values[STATUS])
+        self._request_wait = _BEATS_TO_A_FRESH_SETPOINT if unnoticed else max(self._request_wait - beats, 0)
+        self._last_request = values[REQUEST]
+        obey = values[REQUEST] == 2 and values[STATUS] == 2 and not self._request_wait
         for name, loop in self._loops.items():
-            remote, working = values[f"{name}.remote_setpoint"], values[f"{name}.setpoint"]
-            obeying = values[REQUEST] == 2 and values[STATUS] == 2 and values[f"{name}.remote"]
-            obeying = obeying and name not in self.local_only
-            wanted = remote if obeying else values[f"{name}.local_setpoint"]
+            remote, working = values[f"{name}.remote"], values[f"{name}.setpoint"]
+            self._loop_waits[name] = max(self._loop_waits[name] - beats, 0) if remote else _BEATS_TO_A_FRESH_SETPOINT
+            obeying = obey and remote and name not in self.local_only
+            if not obeying:
+                wanted = values[f"{name}.local_setpoint"]
+            else:
+                wanted = working if self._loop_waits[name] else values[f"{name}.remote_setpoint"]
             if math.isfinite(wanted) and name not in self.stuck:
                 reach = (loop.ramp or math.inf) * until_next
                 clamped = loop.clip(wanted)
