@@ -14,11 +14,13 @@ from .errors import InputError
 
 _NATIVE = (
     "Abs Add Cast Clip Concat Constant Cos Div Elu Erf Exp Gather Gelu Gemm Greater Less Where Identity LeakyRelu "
-    "Log MatMul Max Min "
-    "Mul Neg Pow Reciprocal Relu Reshape Selu Sigmoid Sign Sin Slice Softplus Softsign Split Sqrt Sub Sum Tanh Transpose"
+    "Log MatMul Mul Neg Pow Reciprocal Relu Reshape Selu Sigmoid Sign Sin Slice Softplus Softsign Split Sqrt Sub Tanh "
+    "Transpose"
 )
 _RESHAPES = ("Flatten", "Squeeze", "Unsqueeze")
-_REWRITTEN = (*_RESHAPES, "BatchNormalization", "Dropout", "LinearRegressor", "Scaler")
+# These take any number of inputs, and CasADi reads two. Each is folded with the operator beside it.
+_VARIADIC = {"Max": "Max", "Mean": "Add", "Min": "Min", "Sum": "Add"}
+_REWRITTEN = (*_RESHAPES, *_VARIADIC, "BatchNormalization", "Dropout", "LinearRegressor", "Scaler")
 OPERATORS = frozenset((*_NATIVE.split(), *_REWRITTEN))
 _FLOATS = {onnx.TensorProto.FLOAT: np.float32, onnx.TensorProto.DOUBLE: np.float64}
 
@@ -180,8 +182,13 @@ def _rewrite(model: onnx.ModelProto) -> onnx.ModelProto:
         given = {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
         if node.op_type in _RESHAPES:
             chain(node, ("Reshape", constant([1, np.prod(shapes.get(node.output[0], [1]))], np.int64)))
-        elif node.op_type == "Dropout":
+        elif node.op_type == "Dropout" or (node.op_type in _VARIADIC and len(node.input) == 1):
             nodes.append(helper.make_node("Identity", node.input[:1], node.output[:1]))
+        elif node.op_type in _VARIADIC:
+            steps = [(_VARIADIC[node.op_type], operand) for operand in node.input[1:]]
+            if node.op_type == "Mean":
+                steps.append(("Div", constant(len(node.input))))
+            chain(node, *steps)
         elif node.op_type == "Scaler":
             chain(node, ("Sub", constant([given.get("offset", [0])])), ("Mul", constant([given.get("scale", [1])])))
         elif node.op_type == "LinearRegressor":

@@ -72,3 +72,20 @@ def test_a_closure_trained_elsewhere_comes_back_into_a_bundle(tmp_path, capfd):
     closure, recorded = load_model(tmp_path / "new").closures["rate"], json.loads((FIXTURES / "keras.json").read_text())
     assert (closure.low, closure.high) == ((0.1, 300), (0.9, 350))
     np.testing.assert_allclose(in_casadi(closure.function, recorded["points"]), recorded["values"], atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+@pytest.mark.parametrize("operator", ["Min", "Max", "Sum", "Mean", "Concat"])
+def test_a_variadic_operator_uses_every_input(operator, count):
+    names = ", ".join(f"x{index}" for index in range(count))
+    inputs = ", ".join(f"float[1,2] x{index}" for index in range(count))
+    weights = np.arange(1, 1 + (2 * count if operator == "Concat" else 2))
+    text = (
+        f'<ir_version: 8, opset_import: ["" : 17]> g ({inputs}) => (float[1,1] y) '
+        f"<float[{len(weights)},1] w = {{{', '.join(map(str, weights))}}}> "
+        f"{{ a = {operator}{'<axis = 1>' if operator == 'Concat' else ''}({names}) y = MatMul(a, w) }}"
+    )
+    function = OnnxFunction(onnx.parser.parse_model(text).SerializeToString(), "net")
+    points = np.random.default_rng(0).standard_normal((30, 2 * count))
+    combined = points if operator == "Concat" else getattr(np, operator.lower())(points.reshape(30, count, 2), axis=1)
+    np.testing.assert_allclose(in_casadi(function, points), combined @ weights, atol=1e-12)
