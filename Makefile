@@ -2,13 +2,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: .venv/.installed
 	$(BIN)/hybridloop demo
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The suite on the lowest version of each dependency that pyproject.toml allows. Give the oldest Python, as PYTHON.
+# The test tools come second, at their newest, and pip refuses to move the floors for them. ONLY goes to pytest.
+LOWEST := .venv/lowest
+test-lowest: .venv/.installed-dev
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-annotate \
+		--extra dask --extra global --extra symbolic pyproject.toml > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/floors.txt ".[dev]"
+	$(LOWEST)/bin/pytest $(or $(ONLY),-n 2 --dist worksteal)
 
 # mypy sees the top-level folders under their installed name through a link.
 lint: .venv/.installed-dev

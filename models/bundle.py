@@ -161,7 +161,8 @@ def _load_bundle(folder: Path) -> Model:
         return InputError(f"{folder}: the bundle is damaged: {problem}. Copy it again, or run `hybridloop identify`.")
 
     def read(name: str) -> bytes:
-        if (folder / name).resolve().parent != folder.resolve():
+        # A link may lead into a subfolder, as those of a Kubernetes ConfigMap do.
+        if not Path(os.path.realpath(folder / name)).is_relative_to(folder.resolve()):
             raise damaged(f"{name} points outside its folder")
         if not (folder / name).is_file():
             raise damaged(f"{name} is missing")

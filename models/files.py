@@ -1,10 +1,13 @@
 """Reading and writing files so that a failure loses nothing."""
 
 import codecs
+import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TextIO
 
 from .errors import HybridloopError, InputError
 
@@ -53,6 +56,46 @@ def sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
+def give_to_folder_owner(descriptor: int, folder: Path) -> None:
+    """What root makes in a user's folder becomes that user's, or a service running as that user could not use it."""
+    if os.geteuid() != 0:
+        return
+    home, made = folder.stat(), os.fstat(descriptor)
+    if home.st_uid == home.st_gid == 0:
+        return
+    with contextlib.suppress(OSError):  # Some file systems have no owners.
+        if stat.S_ISDIR(made.st_mode):
+            os.fchmod(descriptor, stat.S_IMODE(made.st_mode) | home.st_mode & stat.S_IRWXG)
+        os.fchown(descriptor, home.st_uid, home.st_gid)
+
+
+def make_folder(folder: Path) -> None:
+    """With its parents, each for the owner of the one above."""
+    if folder.is_dir():
+        return
+    if not folder.parent.exists():
+        make_folder(folder.parent)
+    folder.mkdir(exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+    try:
+        give_to_folder_owner(descriptor, folder.parent)
+    finally:
+        os.close(descriptor)
+
+
+def open_lock(path: Path) -> TextIO:
+    """A file to `flock`, made with its folder if need be. Another user's is opened to read, which locks as well."""
+    make_folder(path.parent)
+    with contextlib.suppress(FileExistsError), path.open("x") as made:
+        give_to_folder_owner(made.fileno(), path.parent)
+    try:
+        return path.open("a+")
+    except PermissionError:
+        if not os.access(path.parent, os.W_OK):
+            raise
+        return path.open()
+
+
 def scratch_beside(path: Path) -> Path:
     """An unused hidden name on the same file system, so that a rename to `path` is atomic."""
     return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
@@ -65,9 +108,10 @@ def write_atomically(path: Path, content: bytes | str, mode: int = 0o666) -> Non
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: exists and is not a plain file. Choose another name.")
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         try:
             with open(os.open(scratch, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+                give_to_folder_owner(file.fileno(), path.parent)
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())

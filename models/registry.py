@@ -14,7 +14,7 @@ from pydantic import Field, TypeAdapter
 
 from .bundle import load_model, save_bundle
 from .errors import HybridloopError, InputError
-from .files import write_atomically
+from .files import open_lock, write_atomically
 from .model import Model
 
 REGISTRY_FORMAT = 1
@@ -84,6 +84,11 @@ class Registry:
             return _ADAPTER.validate_python(content)
         except (FileNotFoundError, NotADirectoryError):
             return Ledger()
+        except PermissionError:
+            raise InputError(
+                f"{self._path}: this user may not read it. Run as the service's user, and give that user the whole "
+                f"state folder: chown -R USER {self.folder.parent}"
+            ) from None
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self._path}: it is damaged. Restore it, or move {self.folder} away to start from the service file's model."
@@ -91,8 +96,7 @@ class Registry:
 
     @contextlib.contextmanager
     def changing(self) -> Iterator[Ledger]:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with (self.folder / "registry.lock").open("a") as lock:
+        with open_lock(self.folder / "registry.lock") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             ledger = self.read()
             yield ledger

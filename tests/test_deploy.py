@@ -1,19 +1,29 @@
-"""The files in deploy/, by their own tools' checks, and the PLC block against the simulator's PLC."""
+"""The files in deploy/, by their own tools' checks, and what a plant's computers do to the service."""
 
-import math
-import random
+import asyncio
+import contextlib
+import os
+import platform
 import re
+import shutil
+import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
+import casadi as ca
+import kubernetes_validate
 import pytest
 import yaml
-from hybridloop.simulator.plc import HEARTBEAT, PLC_HEARTBEAT, REQUEST, STATUS, Plc
-from hybridloop.simulator.scenario import LoopSpec
+from hybridloop.controller.acados import Problem, build
+from hybridloop.models import HybridloopError, InputError, load_model, save_bundle
+from hybridloop.models.registry import Registry
+from hybridloop.workflows.apart import run_apart
 
-from .support import ROOT, need_program, write
+from .support import LAG, ROOT, model_of, need, need_program, write
 
+KUBERNETES, SERVICE_USER = "1.34", 10001
 DEPLOY, BIN = ROOT / "deploy", Path(sys.executable).parent
 
 
@@ -53,62 +63,109 @@ def test_a_unit_never_has_two_replicas_and_compose_publishes_on_loopback():
     }
 
 
-def function_block(name):
-    """The little of Structured Text that the blocks use, as Python. A call is one scan, and returns the variables."""
-    source = re.sub(r"\(\*.*?\*\)", "", (DEPLOY / "plc" / "hybridloop.st").read_text(), flags=re.S)
-    head, _, body = re.search(rf"FUNCTION_BLOCK {name}\n(.*?)END_FUNCTION_BLOCK", source, re.S)[1].rpartition(
-        "END_VAR\n"
+def test_the_manifest_fits_the_schema_of_kubernetes():
+    manifest = DEPLOY / "kubernetes" / "unit.yaml"
+    for document in yaml.safe_load_all(manifest.read_text()):
+        kubernetes_validate.validate(document, KUBERNETES, strict=True)
+        document["spec"]["misspelt"] = 1
+        with pytest.raises(kubernetes_validate.ValidationError):
+            kubernetes_validate.validate(document, KUBERNETES, strict=True)
+
+
+def test_the_manifest_mounts_what_the_docs_create():
+    pod = next(yaml.safe_load_all((DEPLOY / "kubernetes" / "unit.yaml").read_text()))["spec"]["template"]["spec"]
+    mounts = {mount["name"]: mount["mountPath"] for mount in pod["containers"][0]["volumeMounts"]}
+    volumes = {mounts[volume["name"]]: volume for volume in pod["volumes"]}
+    docs = (ROOT / "docs" / "deployment.md").read_text()
+    assert f"create secret generic {volumes['/certs']['secret']['secretName']} " in docs
+    assert volumes["/certs"]["secret"]["defaultMode"] == 0o440
+    assert all(f"create configmap {volumes[path]['configMap']['name']} " in docs for path in ("/unit", "/bundle"))
+
+
+def test_a_bundle_loads_from_a_config_map_but_not_through_a_link_that_leaves_it(tmp_path):
+    model, mount = model_of(LAG), tmp_path / "bundle"
+    save_bundle(model, stamped := mount / "..2026_01_01_00_00_00.1")
+    (mount / "..data").symlink_to(stamped.name)
+    for file in stamped.iterdir():
+        (mount / file.name).symlink_to(f"..data/{file.name}")
+    assert load_model(mount).fingerprint == model.fingerprint
+    (mount / "..data").unlink()
+    (mount / "..data").symlink_to(stamped.rename(tmp_path / "bundle-elsewhere"))
+    with pytest.raises(InputError, match="points outside its folder"):
+        load_model(mount)
+
+
+def test_running_out_of_memory_costs_the_background_process_and_not_the_unit():
+    score = Path("/proc/self/oom_score_adj")
+    need(score.exists(), "Linux")
+    assert int(asyncio.run(run_apart(Path.read_text, score))) == 1000
+    with pytest.raises(HybridloopError, match="for want of memory"):
+        asyncio.run(run_apart(signal.raise_signal, signal.SIGKILL))
+    assert "OOMPolicy=continue" in (DEPLOY / "systemd" / "hybridloop@.service").read_text().splitlines()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86-64 has the need")
+def test_a_processor_without_avx2_is_refused_in_one_sentence(lag):
+    need_program("qemu-x86_64")
+    # The smallest program that reaches the solver: emulation is slow.
+    program = "import hybridloop.controller.acados as acados; acados.Solver(None, None)"
+    done = subprocess.run(
+        ["qemu-x86_64", "-cpu", "IvyBridge", sys.executable, "-c", program], capture_output=True, text=True, cwd=lag
     )
-    variables = {key: float(start or 0) for key, start in re.findall(r"(\w+) : \w+(?: := (\S+))?;", head)}
-    words = {" = ": " == ", ":=": "=", "<>": "!=", "END_IF;": "", "IF ": "if ", " THEN": ":", "ELSE": "else:"}
-    for word, python in (words | {" AND ": " and ", "NOT ": "not ", "TRUE": "True"}).items():
-        body = body.replace(word, python)
-    code = compile(f"if True:\n{body}", name, "exec")
-
-    def scan(**inputs):
-        variables.update(inputs)
-        exec(code, {"LIMIT": lambda low, value, high: min(max(value, low), high)}, variables)
-        return variables
-
-    return scan
+    assert done.returncode == 1
+    assert "The solver needs a processor with AVX2 and FMA" in done.stderr.splitlines()[-1]
 
 
-def test_the_structured_text_behaves_as_the_simulated_plc():
-    plc = Plc({"u": LoopSpec(min=0, max=10, ramp=8, initial=5)}, 1.0)
-    handshake, loop, dice, values = (
-        function_block("HybridloopHandshake"),
-        function_block("HybridloopLoop"),
-        random.Random(0),
-        plc.values,
-    )
-    choices = {REQUEST: [0, 1, 2, 2, 2], STATUS: [0, 1, 2, 2, 2, 3], "u.remote": [True, True, False]}
-    choices |= {key: [-1, 2, 7, 12, math.nan, math.inf] for key in ("u.remote_setpoint", "u.local_setpoint")}
-    seen = set()
-    plc.local_only.clear()
-    for scan in range(34_000):
-        values |= {key: dice.choice(options) for key, options in choices.items() if dice.random() < 0.1}
-        values[HEARTBEAT] += scan > 5 and dice.random() < 0.2
-        top = handshake(
-            Heartbeat=values[HEARTBEAT], Status=values[STATUS], Request=values[REQUEST], SampleTime=1, ScanTime=0.25
-        )
-        wiring = {
-            "Remote": "remote",
-            "RemoteSetpoint": "remote_setpoint",
-            "LocalSetpoint": "local_setpoint",
-            "Setpoint": "setpoint",
-        }
-        ours = loop(
-            Obey=top["Obey"], Low=0, High=10, Ramp=8, ScanTime=0.25, **{k: values[f"u.{v}"] for k, v in wiring.items()}
-        )
-        plc.scan(0.25, 0.25)
-        assert (top["Request"], top["PlcHeartbeat"], top["Alive"]) == (
-            values[REQUEST],
-            values[PLC_HEARTBEAT],
-            plc.alive,
-        )
-        outputs = wiring | {"WoundUpLow": "wound_up_low", "WoundUpHigh": "wound_up_high"}
-        assert [float(ours[k]) for k in outputs] == pytest.approx(
-            [float(values[f"u.{v}"]) for v in outputs.values()], nan_ok=True
-        )
-        seen.add((top["Alive"], top["Obey"]))
-    assert seen == {(False, False), (True, False), (True, True)}
+@pytest.fixture
+def problem(monkeypatch):
+    monkeypatch.delenv(build.CACHE_VARIABLE)
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    return Problem(x, u, ca.SX.sym("p"), x + u, ca.vertcat(x, u), x, ca.SX(0, 1), 2)
+
+
+def test_a_solver_is_built_anew_for_another_acados_but_not_for_a_moved_one(problem, tmp_path, monkeypatch):
+    first = build.build(problem, tmp_path)
+    moved, newer = (shutil.copytree(build.ACADOS, tmp_path / name) for name in ("moved", "newer"))
+    with next(newer.glob("install/lib/libacados.*")).open("ab") as library:
+        library.write(b"another version")
+    monkeypatch.setattr(build, "ACADOS", moved)
+    assert build.build(problem, tmp_path) == first
+    monkeypatch.setattr(build, "ACADOS", newer)
+    assert build.build(problem, tmp_path) != first
+
+
+@contextlib.contextmanager
+def as_the_services_user():
+    os.seteuid(SERVICE_USER)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can leave files for another user")
+def test_root_leaves_nothing_that_the_services_user_cannot_use(problem):
+    def use(state):
+        with Registry(state).changing() as ledger:
+            ledger.make_live(Registry(state).add(ledger, model), "promoted", "test")
+        return build.build(problem, state / "solvers")
+
+    model = model_of(LAG)
+    with tempfile.TemporaryDirectory() as home:  # pytest's own folder is closed to other users.
+        os.chown(home, SERVICE_USER, SERVICE_USER)
+        state, umask = Path(home, "unit", "state"), os.umask(0o077)
+        try:
+            library = use(state)
+        finally:
+            os.umask(umask)
+        assert {(path.stat().st_uid, path.stat().st_gid) for path in Path(home).rglob("*")} == {(SERVICE_USER,) * 2}
+        # What an earlier version left behind.
+        for path in (library, state / "models" / "registry.lock"):
+            os.chown(path, 0, 0)
+            path.chmod(0o755)
+        with as_the_services_user():
+            assert use(state) == library
+        library.unlink()
+        os.chown(library.parent, 0, 0)
+        with as_the_services_user(), pytest.raises(InputError, match="chown -R"):
+            use(state)

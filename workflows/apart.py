@@ -7,6 +7,7 @@ import pickle
 import signal
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..models import HybridloopError
@@ -27,6 +28,8 @@ async def run_apart(function: Callable[..., Any], *arguments: Any) -> Any:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             await process.wait()
+    if process.returncode == -signal.SIGKILL:
+        raise HybridloopError("its process was killed, most likely for want of memory.")
     if process.returncode:
         raise HybridloopError(f"its process ended with code {process.returncode}.")
     answer = pickle.loads(output)
@@ -35,7 +38,14 @@ async def run_apart(function: Callable[..., Any], *arguments: Any) -> Any:
     return answer
 
 
+def volunteer_for_oom_kill() -> None:
+    """If memory runs out, Linux ends this process and its children before the service or its solver."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")  # the top of the kernel's scale
+
+
 def serve() -> None:
+    volunteer_for_oom_kill()
     from ..controller.worker import end_with_parent
 
     end_with_parent()

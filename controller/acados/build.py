@@ -1,5 +1,7 @@
 """Turns an optimal control problem into a shared library, named by a hash of its source."""
 
+import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -15,7 +17,8 @@ from pathlib import Path
 
 import casadi as ca
 
-from ...models import HybridloopError
+from ...models import HybridloopError, InputError
+from ...models.files import give_to_folder_owner, make_folder
 
 ACADOS = Path(__file__).parents[1] / "_acados"
 CACHE_VARIABLE = "HYBRIDLOOP_SOLVER_CACHE"
@@ -93,29 +96,60 @@ class Problem:
 
 def build(problem: Problem, cache: Path) -> Path:
     """The library's path. A second library of the same name would silently be the first, hence the hash."""
+    _require_usable_acados()
+    cache = Path(os.environ.get(CACHE_VARIABLE) or cache).absolute()
+    source, sizes = problem.source(), json.dumps(problem.sizes)
+    own = "".join((_HERE / name).read_text() for name in ("driver.c", "render.py", "build.py"))
+    key = source + sizes + own + platform.machine() + _fingerprint(ACADOS)
+    library = cache / f"solver-{hashlib.sha256(key.encode()).hexdigest()[:20]}.so"
+    try:
+        if os.access(library, os.R_OK):
+            with contextlib.suppress(OSError):  # The time only orders the pruning; another user's library loads too.
+                os.utime(library)
+            return library
+        compiler = _compiler()
+        make_folder(cache)
+        with tempfile.TemporaryDirectory(prefix="building-", dir=cache) as folder:
+            built = _compile(compiler, Path(folder), source, sizes)
+            with built.open("rb") as file:
+                give_to_folder_owner(file.fileno(), cache)
+                os.fsync(file.fileno())
+            built.replace(library)
+        _prune(cache)
+    except PermissionError as error:
+        raise InputError(
+            f"The solver cannot be built in {cache}: {error.strerror}. Run as the service's user, and give that user "
+            f"the folder: chown -R USER {cache}"
+        ) from None
+    except OSError as error:
+        raise HybridloopError(f"The solver cannot be built in {cache}: {error.strerror}.") from None
+    return library
+
+
+def _require_usable_acados() -> None:
     if not (ACADOS / "install").is_dir():
         raise HybridloopError(
             f"acados is not available for {platform.system()} on {platform.machine()}: the controller needs Linux on "
             "x86-64 or arm64, or macOS on Apple silicon."
         )
-    cache = Path(os.environ.get(CACHE_VARIABLE) or cache).absolute()
-    source, sizes = problem.source(), json.dumps(problem.sizes)
-    own = "".join((_HERE / name).read_text() for name in ("driver.c", "render.py", "build.py"))
-    library = (
-        cache / f"solver-{hashlib.sha256((source + sizes + own + platform.machine()).encode()).hexdigest()[:20]}.so"
-    )
-    try:
-        if library.exists():
-            library.touch()
-            return library
-        compiler = _compiler()
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix="building-", dir=cache) as folder:
-            _compile(compiler, Path(folder), source, sizes).replace(library)
-        _prune(cache)
-    except OSError as error:
-        raise HybridloopError(f"The solver cannot be built in {cache}: {error.strerror}.") from None
-    return library
+    # NumPy asks the processor itself, so it is right under an emulator too, where /proc/cpuinfo is the host's.
+    from numpy._core._multiarray_umath import __cpu_features__ as features
+
+    if platform.machine() == "x86_64" and not (features["AVX2"] and features["FMA3"]):
+        raise HybridloopError(
+            "The solver needs a processor with AVX2 and FMA, which this one lacks: use another computer or, in a "
+            "virtual machine, pass the host's processor type through."
+        )
+
+
+@functools.cache
+def _fingerprint(acados: Path) -> str:
+    """Of the libraries, headers and templates, which carry no version number. A solver fits only its own acados."""
+    digest = hashlib.sha256()
+    for path in sorted(acados.rglob("*")):
+        if path.is_file() and "__pycache__" not in path.relative_to(acados).parts:
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def _compiler() -> list[str]:
@@ -154,19 +188,16 @@ def _compile(compiler: list[str], folder: Path, source: str, sizes: str) -> Path
         acados = ["-undefined", "dynamic_lookup"]
     objects = ["functions.o", "acados_solver_ocp.o", "driver.o"]
     finish(start(*compiler, "-shared", *objects, *acados, "-lm", "-o", "solver.so"))
-    with (folder / "solver.so").open("rb") as file:
-        os.fsync(file.fileno())
     return folder / "solver.so"
 
 
 def _prune(cache: Path) -> None:
     """Old builds go, and what an interrupted build left behind."""
     kept = _KEPT_BUILDS * (16 if CACHE_VARIABLE in os.environ else 1)
-    try:
+    # Another process may be pruning the same cache, and another user's leftovers may not be ours to remove.
+    with contextlib.suppress(FileNotFoundError, PermissionError):
         for library in sorted(cache.glob("solver-*.so"), key=lambda path: -path.stat().st_mtime)[kept:]:
             library.unlink()
         for folder in cache.glob("building-*"):
             if time.time() - folder.stat().st_mtime > 3600:
                 shutil.rmtree(folder)
-    except FileNotFoundError:
-        pass  # Another process is pruning the same cache.

@@ -1,4 +1,4 @@
-# One copy of this file a plant unit. See docs/deployment.md for the ConfigMaps and the Secret that it needs.
+# One copy of this file a plant unit. See docs/deployment.md for the ConfigMaps and the Secrets that it needs.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -46,11 +46,14 @@ spec:
           volumeMounts:
             - { name: settings, mountPath: /unit, readOnly: true }
             - { name: bundle, mountPath: /bundle, readOnly: true }
+            - { name: certs, mountPath: /certs, readOnly: true }
             - { name: state, mountPath: /state }
             - { name: tmp, mountPath: /tmp }
       volumes:
         - { name: settings, configMap: { name: hybridloop-tanks } }
         - { name: bundle, configMap: { name: hybridloop-tanks-bundle } }
+        # Readable by fsGroup alone. Optional, because a link with no security has none.
+        - { name: certs, secret: { secretName: hybridloop-tanks-certs, defaultMode: 0440, optional: true } }
         - { name: tmp, emptyDir: {} }
   volumeClaimTemplates:
     - metadata: { name: state }
