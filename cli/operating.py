@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from .output import Json, logging_events, result, table, working
+from .output import Json, logging_events, result, say, table, working
 from .simulating import ServicePath, Speed
 
 if TYPE_CHECKING:
@@ -48,20 +48,24 @@ def run(service: ServicePath, speed: Speed = 1.0) -> None:
 def browse(
     server: Annotated[str, Argument(metavar="SERVER", help="A service file, or opc.tcp://host:port for no security.")],
     match: Annotated[str, Option(help="List only tags whose path or id holds this text.")] = "",
-    limit: Annotated[int, Option(min=1, help="Stop after so many variables.")] = 5000,
+    limit: Annotated[int, Option(min=1, help="List at most so many of the matching variables.")] = 5000,
     as_json: Json = False,
 ) -> None:
     """List a server's tags with their ids, types and access."""
     from ..controller.service_file import connection_of
     from ..plant_adapters.opcua_browse import browse
+    from ..plant_adapters.opcua_session import Credentials
 
-    tags = [
-        tag
-        for tag in browse(*connection_of(server), limit)
-        if match.casefold() in f"{tag['path']}{tag['id']}".casefold()
-    ]
-    keys = ("id", "type", "access", "value", "path")
-    result(as_json, {"tags": tags}, table([keys, *([tag[key] for key in keys] for tag in tags)]))
+    credentials = Credentials(*connection_of(server))
+    try:
+        tags, cut = browse(credentials, limit, match)
+    finally:
+        if credentials.warning:
+            say(f"Warning: {credentials.warning}")
+    keys = ("id", "type", "access", "value", "quality", "path")
+    result(as_json, {"tags": tags, "cut": cut}, table([keys, *([tag[key] for key in keys] for tag in tags)]))
+    if cut:
+        say(f"The list is cut at {limit} variables, and there are more. Narrow it with --match, or raise --limit.")
 
 
 def certificate(

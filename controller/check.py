@@ -90,13 +90,17 @@ async def _check_plant(settings: ServiceFile, model: Model, credentials: Credent
             nodes, problems = await inspect_tags(directory, tags)
             skew = (await directory.clock() - datetime.now(UTC)).total_seconds()
     except LinkError as error:
-        return [Finding("error", f"No link to the PLC: {error}")]
-    findings = [Finding("error", problem) for problem in problems.values()]
+        return [*_login_findings(credentials), Finding("error", f"No link to the PLC: {error}")]
+    findings = _login_findings(credentials) + [Finding("error", problem) for problem in problems.values()]
     findings.append(
         Finding("ok", f"{len(tags) - len(problems)} of {len(tags)} tags are there, with a usable type and access.")
     )
     for tag in (tag for tag in tags if tag.key not in problems):
-        findings += _judge_node(settings, model, tag, nodes[tag.key])
+        node = nodes[tag.key]
+        if node.element is not None:
+            text = f"{tag.key} is element {node.element} of an array, counted from 0. It holds {node.value}."
+            findings.append(Finding("ok", text))
+        findings += _judge_node(settings, model, tag, node)
     if abs(skew) > 30:
         findings.append(
             Finding("warning", f"The server's clock is {skew:+.0f} s off ours. Only lab times and certificates care.")
@@ -105,6 +109,10 @@ async def _check_plant(settings: ServiceFile, model: Model, credentials: Credent
         if (days := (certificate.x509.not_valid_after_utc - datetime.now(UTC)).days) < 60:
             findings.append(Finding("warning", f"The certificate {certificate.path} expires in {days} days."))
     return findings
+
+
+def _login_findings(credentials: Credentials) -> list[Finding]:
+    return [Finding("warning", credentials.warning)] if credentials.warning else []
 
 
 def _judge_node(settings: ServiceFile, model: Model, tag: Tag, node: Node) -> list[Finding]:

@@ -1,18 +1,21 @@
 """Listing a server's tags, for commissioning."""
 
 import asyncio
-from pathlib import Path
+
+from asyncua import ua
 
 from .opcua_link import visit
 from .opcua_session import Credentials
-from .opcua_settings import OpcUaSettings
 
 
-def browse(settings: OpcUaSettings, folder: Path = Path(), limit: int = 5000) -> list[dict[str, object]]:
-    """A server's variables, with ids by namespace URI, which survive a reordering."""
+def browse(credentials: Credentials, limit: int, match: str = "") -> tuple[list[dict[str, object]], bool]:
+    """The variables that match, with ids by namespace URI, which survive a reordering; and whether there are more."""
+
+    def wanted(path: str, node: ua.NodeId) -> bool:
+        return match.casefold() in f"{path}{node.to_string()}".casefold()
 
     async def listed() -> list[dict[str, object]]:
-        async with visit(Credentials(settings, folder)) as directory:
+        async with visit(credentials) as directory:
             return [
                 {
                     "path": path,
@@ -23,7 +26,8 @@ def browse(settings: OpcUaSettings, folder: Path = Path(), limit: int = 5000) ->
                     "value": str(node.value)[:60] if node.quality.good else node.quality.name,
                     "quality": str(node.quality),
                 }
-                for path, node in await directory.variables(limit)
+                for path, node in await directory.variables(limit + 1, wanted)
             ]
 
-    return asyncio.run(listed())
+    tags = asyncio.run(listed())
+    return tags[:limit], len(tags) > limit

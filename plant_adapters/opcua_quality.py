@@ -1,7 +1,6 @@
 """What a status code says about a value (OPC UA Part 4, StatusCode; Part 8, Data Access)."""
 
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from asyncua import ua
 
@@ -20,8 +19,7 @@ def status_name(code: int) -> str:
     return ua.StatusCode(code & _CODE_BITS).name
 
 
-@dataclass(frozen=True)
-class Quality:
+class Quality(NamedTuple):
     name: str = "Good"
     limit: Limit = ""
 
@@ -49,3 +47,6 @@ class Quality:
     def usable_for(self, tag: Tag) -> bool:
         """A forced request, setpoint or read-back is still what the PLC works with. A forced measurement is not."""
         return self.good and not (self.forced and tag.is_measurement)
+
+
+GOOD = Quality()

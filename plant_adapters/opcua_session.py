@@ -15,6 +15,7 @@ from ..models import InputError
 from ..models.files import read_bytes
 from ..models.settings import decode_text
 from . import certificates
+from .opcua_quality import status_name
 from .opcua_settings import OpcUaSettings
 from .tags import LinkError
 
@@ -22,14 +23,17 @@ from .tags import LinkError
 logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
 
 _UNTRUSTED = "the server does not accept our certificate. Add it to the server's trusted certificates"
+_LOGIN_REFUSALS = "BadUserAccessDenied BadIdentityTokenRejected BadIdentityTokenInvalid BadUserSignatureInvalid"
 _CAUSES = {
-    "the user name or password is wrong, or the user's certificate is not trusted, or a login is needed": (
-        "BadUserAccessDenied BadIdentityTokenRejected BadIdentityTokenInvalid BadUserSignatureInvalid"
-    ),
+    "the user name or password is wrong, or the user's certificate is not trusted, or a login is needed": _LOGIN_REFUSALS,
     _UNTRUSTED: ("BadCertificateUntrusted BadSecurityChecksFailed BadCertificateInvalid BadCertificateUseNotAllowed"),
     "the server finds our certificate out of date. Check both clocks": "BadCertificateTimeInvalid",
     "the server has no session left. Close another client": "BadTooManySessions",
 }
+
+
+class LoginRefused(LinkError):
+    """The server has counted a failed login against an account."""
 
 
 class Credentials:
@@ -37,6 +41,7 @@ class Credentials:
 
     def __init__(self, settings: OpcUaSettings, folder: Path) -> None:
         self.settings, self._password = settings, None
+        self.warning = ""  # known once the server has said how it takes a password
         self.own = self.user = self.pinned = None
         if settings.certificate and settings.private_key and settings.server_certificate:
             self.own = certificates.load_pair(folder / settings.certificate, folder / settings.private_key)
@@ -100,6 +105,9 @@ async def open_session(credentials: Credentials) -> Client:
         await close_session(client, 0.2)
         if isinstance(error, LinkError) or not isinstance(error, Exception):
             raise
+        refused = isinstance(error, ua.UaStatusCodeError) and status_name(error.code) in _LOGIN_REFUSALS.split()
+        if refused and (settings.user or credentials.user):
+            raise LoginRefused(f"{settings.url}: {explain(error)}.") from None
         # A server may just hang up on a certificate that it does not trust.
         hung_up = offered and credentials.own and not isinstance(error, ua.UaStatusCodeError | TimeoutError)
         raise LinkError(f"{settings.url}: {_UNTRUSTED if hung_up else explain(error)}.") from None
@@ -133,11 +141,23 @@ async def _require_endpoint(credentials: Credentials) -> None:
             f"{settings.url}: the server's certificate is not the pinned one, {pinned.path}. If it was renewed on "
             "purpose, export the new one from the server and replace that file."
         )
+    if settings.user and not pinned and not _encrypts_passwords(matching[0]):
+        credentials.warning = (
+            f'The password of {settings.user} crosses the network in clear: security is "none", and the server does '
+            "not ask for it to be encrypted. Name a security policy under [opcua]."
+        )
+
+
+def _encrypts_passwords(endpoint: ua.EndpointDescription) -> bool:
+    """The library follows the first policy for user names. One that names no security has the endpoint's."""
+    tokens = (token for token in endpoint.UserIdentityTokens or () if token.TokenType == ua.UserTokenType.UserName)
+    uri = next((token.SecurityPolicyUri for token in tokens), None) or endpoint.SecurityPolicyUri
+    return bool(uri != security_policies.SecurityPolicyNone.URI)
 
 
 def explain(error: Exception) -> str:
     if isinstance(error, ua.UaStatusCodeError):
-        name = ua.StatusCode(error.code).name
+        name = status_name(error.code)
         return next((f"{cause} ({name})" for cause, names in _CAUSES.items() if name in names.split()), name)
     if isinstance(error, TimeoutError):
         return "no answer in time"

@@ -11,13 +11,21 @@ from ..models.settings import Positive, Table
 NODE_ID = re.compile(
     r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>.+?);)?(?P<local>i=\d{1,10}|s=.*\S|g=[0-9a-fA-F-]{36}|b=\S+)", re.DOTALL
 )
+_ELEMENT = re.compile(r"(?P<array>.+)\[(?P<element>0|[1-9]\d{0,8})\]", re.DOTALL)
+
+
+def as_element(text: str) -> tuple[str, int] | None:
+    """The array's id and the index, if `text` can be read as `<node id>[index]`."""
+    match = _ELEMENT.fullmatch(text)
+    return (match["array"], int(match["element"])) if match and NODE_ID.fullmatch(match["array"]) else None
 
 
 def _node_id(text: str) -> str:
-    if not NODE_ID.fullmatch(text):
+    if not (NODE_ID.fullmatch(text) or as_element(text)):
         raise ValueError(
-            f"{text!r} is not a node id. Write ns=2;s=Name, ns=2;i=1001 or nsu=<uri>;s=Name, with no space or line "
-            "break at either end; `hybridloop browse` lists a server's ids"
+            f"{text!r} is not a node id. Write ns=2;s=Name, ns=2;i=1001 or nsu=<uri>;s=Name, then [0] for an "
+            "array's first element, with no space or line break at either end; `hybridloop browse` "
+            "lists a server's ids"
         )
     return text
 

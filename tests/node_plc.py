@@ -55,6 +55,9 @@ class NodePlc:
             self.writes.append((name, value))
             self.rig.write(name, value)
 
+    def set_qualities(self, qualities):
+        self._exchange({"qualities": qualities})
+
     def scan(self, seconds):
         self._exchange({})
         self.rig.advance(seconds)

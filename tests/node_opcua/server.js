@@ -8,6 +8,12 @@ const values = { ...config.values };
 const qualities = {};
 let writes = [];
 
+// "Good" or, with flags, "Good|InfoTypeDataValue|LimitHigh".
+function statusOf(text) {
+  const [name, ...flags] = text.split("|");
+  return flags.length ? opcua.StatusCode.makeStatusCode(opcua.StatusCodes[name], flags.join(" | ")) : opcua.StatusCodes[name];
+}
+
 async function main() {
   const manager = (name, trusting) =>
     new opcua.OPCUACertificateManager({ rootFolder: path.join(config.folder, name), automaticallyAcceptUnknownCertificate: trusting });
@@ -38,7 +44,7 @@ async function main() {
         timestamped_get: () =>
           new opcua.DataValue({
             value: { dataType: type, value: type === "Boolean" ? Boolean(values[name]) : (values[name] ?? NaN) },
-            statusCode: opcua.StatusCodes[qualities[name] || "Good"],
+            statusCode: statusOf(qualities[name] || "Good"),
             sourceTimestamp: new Date(),
           }),
         timestamped_set: (data, done) => {
@@ -54,6 +60,14 @@ async function main() {
       const refusal = opcua.StatusCodes.BadWriteNotSupported;
       return done ? done(null, refusal) : Promise.resolve(refusal);
     };
+  }
+  for (const [name, { type, value }] of Object.entries(config.arrays || {})) {
+    const arrayType = Array.isArray(value) ? opcua.VariantArrayType.Array : opcua.VariantArrayType.Scalar;
+    const nodeId = name.startsWith("i=") ? name : `s=${name}`;
+    const valueRank = Array.isArray(value) ? 1 : -1;
+    namespace
+      .addVariable({ componentOf: folder, nodeId, browseName: name, dataType: type, valueRank })
+      .setValueFromSource({ dataType: type, arrayType, value });
   }
   await server.start();
   const answer = (message) => process.stdout.write(`@${JSON.stringify(message)}\n`);
