@@ -1,11 +1,18 @@
-"""The historian: every cycle and event in SQLite, written from a thread so that the disk never delays a cycle."""
+"""The historian: every cycle and event in SQLite, written from a thread so that the disk never delays a cycle.
+
+While it is written the file has a write-ahead log, so that no reader blocks it. The log is folded in after each write,
+so that a copy of the file alone is whole. Closed, it is a plain database, which needs no write access to be read.
+"""
 
 import contextlib
 import json
 import math
 import queue
+import shutil
 import sqlite3
+import tempfile
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,8 +25,14 @@ from ..models import InputError
 HISTORIAN_FORMAT = 1
 FILE_NAME = "historian.sqlite"
 _APPLICATION_ID = 0x484C4F50
+_EXPECTS_LOG = b"\2\2"  # bytes 18 and 19 of a database in WAL mode
 _QUEUE_LENGTH, _SLOW_AT = 5000, 20
 _KEPT_EVENTS = 50_000
+# Folding the log in waits for the disk, so it gets at most this share of the writer's time.
+_FOLDING_SHARE = 0.05
+# Our own readers hold the log back for seconds. After this long, it is somebody's open transaction.
+_HELD_BACK_SECONDS = 60
+_RETRY_SECONDS = 0.1
 # In sample times: a longer gap is a break in the record, and a lab result moves at most to the edge of a shorter one.
 _BREAK = 5.5
 _LAB_REACH = _BREAK / 2
@@ -65,6 +78,9 @@ class Historian:
         self._origin: float | None = None
         self._ticks, self._error, self._rows = 0, "", 0
         self._first_row = 1  # the id of this run's first cycle
+        self._closing = threading.Event()
+        self._unfolded_since: float | None = None
+        self._next_fold = 0.0
         self.dropped = 0
         with contextlib.suppress(sqlite3.Error):
             self._connect()
@@ -73,9 +89,16 @@ class Historian:
 
     @property
     def problem(self) -> str:
-        if not self._error and self._queue.qsize() < _SLOW_AT:
-            return ""
-        return f"The historian cannot keep up: {self._error or 'its disk is slow'}. {self.dropped} records are lost so far."
+        if self._error or self._queue.qsize() >= _SLOW_AT:
+            cause = self._error or "its disk is slow"
+            return f"The historian cannot keep up: {cause}. {self.dropped} records are lost so far."
+        since = self._unfolded_since
+        if since is not None and time.monotonic() - since > _HELD_BACK_SECONDS:
+            return (
+                f"Another program keeps a read of {FILE_NAME} open. Nothing is lost, but a copy of that file alone "
+                "lacks the newest cycles. Close that program."
+            )
+        return ""
 
     def record_cycle(self, cycles: int, wall_time: float, facts: tuple, tables: tuple[Mapping[str, Any], ...]) -> None:
         """`facts` and `tables` follow the columns from mode to solve_seconds, and from measured to moves."""
@@ -99,6 +122,7 @@ class Historian:
         self._queue.join()
 
     def close(self) -> None:
+        self._closing.set()
         with contextlib.suppress(queue.Full):
             self._queue.put_nowait(None)
         self._thread.join(2)
@@ -108,9 +132,9 @@ class Historian:
             connection = sqlite3.connect(self._path, timeout=1, check_same_thread=False)
             try:
                 if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                    connection.execute("PRAGMA journal_mode = WAL")
                     connection.executescript(_SCHEMA)
                 _require_ours(connection, self._path)
+                connection.execute("PRAGMA journal_mode = WAL")
                 connection.executescript("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;")
             except BaseException:
                 connection.close()
@@ -121,25 +145,62 @@ class Historian:
     def _work(self) -> None:
         ending = False
         while not ending:
-            batch = [self._queue.get()]
-            while not self._queue.empty():
+            batch = self._next_batch()
+            ending = None in batch
+            if records := [record for record in batch if record]:
+                self._store(records)
+            if self._unfolded_since is not None and time.monotonic() >= self._next_fold:
+                self._fold()
+            for _ in batch:
+                self._queue.task_done()
+        if self._connection:
+            # Refused while a reader is connected; the file then keeps its log, which our readers cope with.
+            with contextlib.closing(self._connection), contextlib.suppress(sqlite3.Error):
+                self._fold()
+                self._connection.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
+
+    def _next_batch(self) -> list[tuple[str, tuple] | None]:
+        """Empty if the time to fold the log in comes first."""
+        patience = None if self._unfolded_since is None else max(self._next_fold - time.monotonic(), 0)
+        batch = []
+        with contextlib.suppress(queue.Empty):
+            batch.append(self._queue.get(timeout=patience))
+            while len(batch) < _QUEUE_LENGTH:
                 batch.append(self._queue.get_nowait())
-            ending, records = None in batch, [record for record in batch if record]
+        return batch
+
+    def _store(self, records: list[tuple[str, tuple]]) -> None:
+        """Waits out another program's lock, while the queue holds what follows."""
+        while True:
             try:
                 with self._connect() as connection:
                     for kind, record in records:
                         self._insert(connection, kind, record)
-                self._error = ""
             except (sqlite3.Error, InputError) as error:
-                self._error, self.dropped = str(error), self.dropped + len(records)
-            for _ in batch:
-                self._queue.task_done()
-        if self._connection:
-            self._connection.close()
+                self._error = str(error)
+                locked = getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
+                if locked and not self._closing.wait(_RETRY_SECONDS):
+                    continue
+                self.dropped += len(records)
+            else:
+                self._error, self._unfolded_since = "", self._unfolded_since or time.monotonic()
+            return
+
+    def _fold(self) -> None:
+        began, whole = time.monotonic(), False
+        try:
+            busy, logged, folded = self._connect().execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+            whole = not busy and logged == folded
+        except sqlite3.Error as error:
+            self._error = str(error)
+        if whole:
+            self._unfolded_since = None
+        self._next_fold = began + max((time.monotonic() - began) / _FOLDING_SHARE, 0 if whole else _RETRY_SECONDS)
 
     def _insert(self, connection: sqlite3.Connection, kind: str, record: tuple) -> None:
         if kind == "lab":
-            return self._insert_lab(connection, *record)
+            self._insert_lab(connection, *record)
+            return
         if kind == "cycle":
             ticks, wall_time, facts, tables = record
             if self._origin is None:
@@ -171,12 +232,14 @@ class Historian:
         nearest, least = None, _LAB_REACH * self._sample_time
         query = "SELECT id, time, wall_time, measured FROM cycles ORDER BY id DESC"
         with contextlib.closing(connection.execute(query)) as rows:
-            later, shift = None, 0.0
-            for row, time, wall_time, measured in rows:
-                if later and later[0] - time > _BREAK * self._sample_time and row < self._first_row:
+            later_time, later_wall_time, shift = -math.inf, -math.inf, 0.0
+            for row, row_time, wall_time, measured in rows:
+                if row < self._first_row and later_time - row_time > _BREAK * self._sample_time:
                     # `time` overstates a short restart, so only the wall clock can tell its length.
-                    shift += later[0] - time - max(later[1] - wall_time, 0)
-                later, ahead = (time, wall_time), time + shift - sampled
+                    if later_wall_time <= wall_time:
+                        break
+                    shift += (later_time - row_time) - (later_wall_time - wall_time)
+                later_time, later_wall_time, ahead = row_time, wall_time, row_time + shift - sampled
                 if abs(ahead) < least:
                     nearest, least = (row, measured), abs(ahead)
                 if ahead <= 0:
@@ -198,40 +261,79 @@ class Recorded:
     breaks: np.ndarray
 
 
+def _beside(path: Path, suffix: str) -> Path:
+    return Path(f"{path.resolve()}{suffix}")
+
+
+def _header(path: Path) -> bytes:
+    """Never of a file that has a log: closing it would release the locks of a writer in this process."""
+    with path.open("rb") as file:
+        return file.read(20)
+
+
 def historian_at(path: Path) -> Path | None:
     """The database, if `path` is one or is a state folder."""
     path = path / FILE_NAME if path.is_dir() else path
     with contextlib.suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return path if file.read(16) == b"SQLite format 3\0" else None
+        if path.is_file() and (_beside(path, "-wal").exists() or _header(path).startswith(b"SQLite format 3\0")):
+            return path
     return None
+
+
+@contextlib.contextmanager
+def _source(path: Path) -> Iterator[str]:
+    """A URI by which SQLite needs to create nothing beside the file: the service might not be able to write to it."""
+    log = _beside(path, "-wal")
+    if log.exists() and not _beside(path, "-shm").exists():
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(shutil.copyfile(path, Path(folder, FILE_NAME)))
+            shutil.copyfile(log, _beside(copy, "-wal"))
+            yield copy.as_uri()
+    elif not log.exists() and _header(path)[18:] == _EXPECTS_LOG:
+        before = path.stat().st_mtime_ns
+        yield f"{path.resolve().as_uri()}?immutable=1"
+        if path.stat().st_mtime_ns != before:
+            raise InputError(f"{path}: the historian changed while it was read. Try again.")
+    else:
+        yield f"{path.resolve().as_uri()}?mode=ro"
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[sqlite3.Connection]:
     try:
-        with contextlib.closing(
-            sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, timeout=10)
-        ) as connection:
+        with _source(path) as uri, contextlib.closing(sqlite3.connect(uri, uri=True, timeout=10)) as connection:
             _require_ours(connection, path)
             yield connection
-    except sqlite3.Error as error:
+    except (sqlite3.Error, OSError) as error:
+        if getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
+            raise _damaged(path) from None
         raise InputError(f"{path}: the historian cannot be read ({error}).") from None
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path}: the historian is damaged. If this is a copy, the service wrote while it was made: copy it again, "
+        f'or use sqlite3 -readonly {FILE_NAME} ".backup COPY".'
+    )
 
 
 def read_cycles(path: Path, after: int = 0, last: int | None = None) -> Recorded:
     """The cycles with an id above `after`; at most the `last` so many."""
     with _reading(path) as connection:
         query = (
-            "SELECT time, sample_time, measured, qualities, applied FROM cycles WHERE id > ? ORDER BY id DESC LIMIT ?"
+            "SELECT time, sample_time, measured, qualities, applied, id FROM cycles "
+            "WHERE id > ? ORDER BY id DESC LIMIT ?"
         )
         rows = connection.execute(query, (after, last or -1)).fetchall()[::-1]
+        # A torn copy can read without an error and yet skip rows. So can a sound file from which a user deleted some.
+        skips = (np.diff([row[-1] for row in rows]) != 1).any()
+        if skips and connection.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            raise _damaged(path)
     time, steps = np.array([row[:2] for row in rows], float).reshape(-1, 2).T
     breaks = np.diff(time, prepend=time[:1]) > _BREAK * steps
     columns: dict[str, np.ndarray] = {}
     bad: dict[str, np.ndarray] = {}
-    for index, (_, _, measured, qualities, applied) in enumerate(rows):
+    for index, (_, _, measured, qualities, applied, _) in enumerate(rows):
         # A read-back tells what was applied since the cycle before.
         before = [
             (index - 1, name, value) for name, value in json.loads(applied).items() if index and not breaks[index]

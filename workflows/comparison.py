@@ -68,17 +68,40 @@ def unseen_by(model: Model, experiments: Sequence[Experiment]) -> list[Experimen
     return [piece for piece in pieces if len(piece)]
 
 
+def _stretches(experiments: Sequence[Experiment], warmup: int, rows: int, stride: int) -> list[tuple[Experiment, int]]:
+    """Evenly spread; and one that ends at each sample of an output so rare, like a lab's, that those would miss it."""
+    length = warmup + rows
+    starts = {
+        (index, start) for index, run in enumerate(experiments) for start in range(len(run) - length, -1, -stride)
+    }
+    for output in range(experiments[0].outputs.shape[1] if experiments else 0):
+        samples = [
+            (index, row)
+            for index, run in enumerate(experiments)
+            for row in np.flatnonzero(np.isfinite(run.outputs[:, output])).tolist()
+        ]
+        if len(samples) * rows < sum(map(len, experiments)):
+            missed = [
+                (index, row + 1 - length)
+                for index, row in samples
+                if row + 1 >= length and not any((index, row - ahead) in starts for ahead in range(warmup, length))
+            ]
+            starts.update(missed[-_MOST_WINDOWS:])
+    return [
+        (experiments[index], start)
+        for index, start in sorted(starts)
+        if all(
+            np.isfinite(part).any() for part in np.split(experiments[index].outputs[start : start + length], [warmup])
+        )
+    ]
+
+
 def compare(challenger: Model, incumbent: Model, experiments: Sequence[Experiment], rows: int) -> Comparison | None:
     """Each stretch's first rows set each model's state, and the rest are predicted. None if there are too few."""
     warmup = min(DEFAULT_WARMUP, rows)
     length = warmup + rows
     stride = max(rows // 3, sum(map(len, experiments)) // _MOST_WINDOWS)
-    starts = [(run, start) for run in experiments for start in range(len(run) - length, -1, -stride)]
-    starts = [
-        (run, s)
-        for run, s in starts
-        if all(np.isfinite(part).any() for part in np.split(run.outputs[s : s + length], [warmup]))
-    ]
+    starts = _stretches(experiments, warmup, rows, stride)
     if len(starts) < _FEWEST_WINDOWS:
         return None
     names = list(incumbent.spec.outputs)
@@ -96,7 +119,8 @@ def compare(challenger: Model, incumbent: Model, experiments: Sequence[Experimen
             seen = np.isfinite(stretch.outputs[warmup:])
             errors = np.where(seen, np.nan_to_num(errors[warmup:], nan=1e100).clip(-1e100, 1e100), 0)
             squares[index, window] = (errors**2).sum(axis=0) / seen.sum(axis=0).clip(1)
-    means = squares.mean(axis=1)
+    sampled = sum(np.isfinite(run.outputs[start + warmup : start + length]).any(axis=0) for run, start in starts)
+    means = squares.sum(axis=1) / np.maximum(sampled, 1)
     # Each output counts by its noise, so that one that a model gets badly wrong counts for much.
     noise = np.array([incumbent.noise.get(name, 0.0) for name in names])
     scale = np.where(noise > 0, noise**2, means.min(axis=0)) + 1e-6 * means.min(axis=0) + 1e-300
