@@ -28,8 +28,8 @@ _APPLICATION_ID = 0x484C4F50
 _EXPECTS_LOG = b"\2\2"  # bytes 18 and 19 of a database in WAL mode
 _QUEUE_LENGTH, _SLOW_AT = 5000, 20
 _KEPT_EVENTS = 50_000
-# Folding the log in waits for the disk, so it gets at most this share of the writer's time.
-_FOLDING_SHARE = 0.05
+# Folding the log in waits for the disk, so it gets this share of the writer's time, but is never put off for long.
+_FOLDING_SHARE, _LONGEST_UNFOLDED_SECONDS = 0.05, 1.0
 # Our own readers hold the log back for seconds. After this long, it is somebody's open transaction.
 _HELD_BACK_SECONDS = 60
 _RETRY_SECONDS = 0.1
@@ -195,7 +195,8 @@ class Historian:
             self._error = str(error)
         if whole:
             self._unfolded_since = None
-        self._next_fold = began + max((time.monotonic() - began) / _FOLDING_SHARE, 0 if whole else _RETRY_SECONDS)
+        pause = min((time.monotonic() - began) / _FOLDING_SHARE, _LONGEST_UNFOLDED_SECONDS)
+        self._next_fold = time.monotonic() + (pause if whole else max(pause, _RETRY_SECONDS))
 
     def _insert(self, connection: sqlite3.Connection, kind: str, record: tuple) -> None:
         if kind == "lab":
