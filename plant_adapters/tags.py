@@ -79,6 +79,7 @@ class Readings(dict[str, float]):
     """One read, by tag key; NaN where a value may not be believed. `saturated` keys stand at their sensor's limit."""
 
     saturated: frozenset[str] = frozenset()
+    at_high: frozenset[str] = frozenset()  # those of them whose true value, in our units, is at least the reading
 
 
 class LinkError(HybridloopError):

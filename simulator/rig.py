@@ -11,6 +11,7 @@ from .plant import Plant
 from .plc import HEARTBEAT, REQUEST, STATUS, Plc
 from .scenario import SENSOR_FAULTS, Event, Scenario
 
+OVERRIDDEN, AT_LOW, AT_HIGH = "GoodLocalOverride", "GoodLow", "GoodHigh"
 _SPARE = ("setpoint", "min", "max", "estimate", "sd", "quality")
 _MAX_NAMES_WITH_SPARES = 40
 
@@ -38,7 +39,7 @@ class Rig:
         self.fault_handlers: list[Callable[[Event, bool], None]] = []
         self.write_watchers: list[Callable[[str, float], None]] = []
         self.faults: list[Event] = []
-        self._frozen: dict[str, float] = {}
+        self._at_onset: dict[str, float] = {}
         self._agenda: list[tuple[float, bool, Event]] = []
         self._sense()
         scenario.check_against(spec, list(values))
@@ -58,14 +59,11 @@ class Rig:
         self._agenda = sorted([*self._agenda, (event.at, True, event), *ends], key=lambda item: item[:2])
 
     def read(self, name: str) -> tuple[float, str]:
-        """A variable as a client sees it, and its quality: Good, Uncertain or Bad."""
+        """A variable as a client sees it, and its quality: Good, Uncertain, Bad, or Good with a remark."""
         value, quality = self.plc.values[name], "Good"
         for event in self.faults:
             if event.target == name and event.fault in SENSOR_FAULTS:
-                quality = {"bad": "Bad", "uncertain": "Uncertain"}.get(event.fault, quality)
-                value = {"nan": math.nan, "offset": value + event.size, "frozen": self._frozen.get(name, value)}.get(
-                    event.fault, value
-                )
+                value, quality = _distorted(event, value, quality, self._at_onset.get(name, value))
         return value, quality
 
     def write(self, name: str, value: float) -> bool:
@@ -78,6 +76,8 @@ class Rig:
                 return False
             self._writes += 1
             self.plc.local_only.discard(loop)
+        elif self._active("refuse-writes", name):
+            return False
         self.plc.values[name] = value
         return True
 
@@ -163,12 +163,26 @@ class Rig:
         self.plc.stuck = {other.target for other in self.faults if other.fault == "stuck" and other.target}
         if event.fault == "manual":
             values[f"{target}.remote"] = not self._active("manual", target)
-        elif event.fault == "frozen" and begins:
-            self._frozen[target] = values[target]
+        elif event.fault in ("frozen", "overridden", "saturated") and begins:
+            self._at_onset[target] = values[target]
         elif event.fault == "server-restart" and begins:
             values |= dict.fromkeys([STATUS, HEARTBEAT, *(f"{name}.remote_setpoint" for name in self.spec.inputs)], 0)
         for handler in self.fault_handlers:
             handler(event, begins)
+
+
+def _distorted(event: Event, value: float, quality: str, at_onset: float) -> tuple[float, str]:
+    """A reading and its quality under one sensor fault."""
+    match event.fault:
+        case "bad" | "uncertain":
+            return value, event.fault.capitalize()
+        case "overridden":
+            forced = event.size if "size" in event.model_fields_set else at_onset
+            return forced, OVERRIDDEN if quality == "Good" else quality
+        case "saturated" if (value - event.size) * (at_onset - event.size) <= 0:
+            return event.size, (AT_HIGH if at_onset < event.size else AT_LOW) if quality == "Good" else quality
+    values = {"nan": math.nan, "offset": value + event.size, "frozen": at_onset, "stuck-at": event.size}
+    return values.get(event.fault or "", value), quality
 
 
 class _StepTest:

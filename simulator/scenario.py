@@ -15,7 +15,7 @@ from ..models.files import read_bytes
 from ..models.model_file import check_expression
 from ..models.settings import MAX_FILE_BYTES, Bounded, NonNegative, Positive, SettingsFile, Table, decode_text
 
-SENSOR_FAULTS = ("bad", "uncertain", "nan", "frozen", "offset")
+SENSOR_FAULTS = ("bad", "uncertain", "nan", "frozen", "offset", "stuck-at", "overridden", "saturated")
 LOOP_FAULTS = ("manual", "stuck", "refuse-writes")
 LINK_FAULTS = ("link-down", "server-frozen", "server-restart")
 SERVICE_FAULTS = ("solver-crash", "solver-hang", "service-restart")
@@ -134,11 +134,8 @@ class Scenario(SettingsFile):
             for name in event.set:
                 require(("events", index, "set", name), name, [*spec.constants, *spec.parameters, *variables])
             if event.target:
-                require(
-                    ("events", index, "target"),
-                    event.target,
-                    list(spec.inputs) if event.fault in LOOP_FAULTS else variables,
-                )
+                loops_only = event.fault in LOOP_FAULTS and event.fault != "refuse-writes"
+                require(("events", index, "target"), event.target, list(spec.inputs) if loops_only else variables)
         known = {*spec.reported, *spec.inputs, *OBSERVED}
         for index, expectation in enumerate(self.expect):
             check_expression(self, ("expect", index, "that"), expectation.inequality, known, parse_inequality)

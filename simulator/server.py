@@ -8,7 +8,7 @@ from typing import Any
 from asyncua import Server, ua
 
 from .relay import Relay
-from .rig import Rig
+from .rig import AT_HIGH, AT_LOW, OVERRIDDEN, Rig
 from .scenario import Event
 
 NAMESPACE = "urn:hybridloop:simulator"
@@ -16,6 +16,10 @@ _QUALITIES = {
     "Good": ua.StatusCodes.Good,
     "Uncertain": ua.StatusCodes.Uncertain,
     "Bad": ua.StatusCodes.BadSensorFailure,
+    OVERRIDDEN: ua.StatusCodes.GoodLocalOverride,
+    # OPC UA Part 4, StatusCode: bits 10 and 11 say that the code is a DataValue's, and bits 8 and 9 give the limit.
+    AT_LOW: 0x500,
+    AT_HIGH: 0x600,
 }
 _READ_ONLY = (".wound_up_low", ".wound_up_high", ".plc_heartbeat")
 

@@ -8,8 +8,9 @@ from ..controller.cycle import Controller
 from ..models import InputError
 from ..models.errors import suggest
 from ..plant_adapters.opcua_settings import OpcUaSettings
-from ..plant_adapters.tags import Encoding, LinkError, Tag
+from ..plant_adapters.tags import Encoding, LinkError, Readings, Tag
 from ..simulator import Rig, Scenario
+from ..simulator.rig import AT_HIGH, AT_LOW, OVERRIDDEN
 from ..simulator.scenario import LINK_FAULTS
 from ..simulator.server import NAMESPACE
 
@@ -73,14 +74,21 @@ class DirectLink:
     def __init__(self, rig: Rig, tags: list[Tag]) -> None:
         self._rig, self._variables = rig, {tag.key: variable_of(tag) for tag in tags}
         self.encodings = {tag.key: Encoding("int16" if tag.role in ("counter", "code") else "float64") for tag in tags}
-        self.session = 0
+        self._tags, self.session = tags, 0
 
-    def read_now(self) -> dict[str, float]:
+    def read_now(self) -> Readings:
         if any(event.fault in LINK_FAULTS for event in self._rig.faults):
             self.session += 1
             raise LinkError("the scenario has cut the link.")
-        readings = ((key, *self._rig.read(name)) for key, name in self._variables.items())
-        return {key: float(value) if quality == "Good" else math.nan for key, value, quality in readings}
+        readings = Readings()
+        for tag in self._tags:
+            value, quality = self._rig.read(self._variables[tag.key])
+            usable = quality.startswith("Good") and not (quality == OVERRIDDEN and tag.is_measurement)
+            readings[tag.key] = float(value) if usable else math.nan
+            if quality in (AT_LOW, AT_HIGH):
+                readings.saturated |= {tag.key}
+                readings.at_high |= {tag.key} if quality == AT_HIGH else set()
+        return readings
 
     def write_now(self, values: Mapping[str, float]) -> dict[str, str]:
         return {key: "refused" for key, value in values.items() if not self._rig.write(self._variables[key], value)}
