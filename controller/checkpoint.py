@@ -21,6 +21,8 @@ class Checkpoint:
     input_history: list[list[float]] | None = None
     setpoints: dict[str, tuple[float, float]] = field(default_factory=dict)  # the file's, and the operator's instead
     time: float = 0.0
+    control_requested: bool = False
+    lost_reason: str = ""  # empty unless a loss of control is latched
     format: int = CHECKPOINT_FORMAT
 
     def to_json(self) -> bytes:

@@ -1,13 +1,13 @@
 """One cycle's decisions, from what was read to what may be written. No clock, socket or file is touched."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..models import ModelFile
-from ..plant_adapters.tags import Encoding
+from ..plant_adapters.tags import Encoding, Readings
 from .engine import Request, Result, reported_names
 from .handshake import HEARTBEAT, STATUS, Handshake
 from .laboratory import Laboratory
@@ -15,12 +15,13 @@ from .loops import Loop
 from .objectives import Objective
 from .planning.goals import Goals
 from .service_file import ServiceFile, physical_range
-from .signals import GOOD, SPIKE, Signal, Streak
+from .signals import GOOD, SATURATED, SPIKE, Signal, Streak
 from .supervisor import Event, Mode, classify, next_mode
 
 # A closure this far outside its training range, as a share of that range, is extrapolating.
 EXTRAPOLATING = 0.05
 _CYCLES_OUT_OF_TOUCH = 3
+CONTROL_LOST = "control-lost"
 
 
 @dataclass(slots=True)
@@ -48,7 +49,7 @@ class Cycle:
 
 
 class Controller:
-    """Call `begin`, give the cycle's request to an engine, call `decide`, write, then `confirm` and write again."""
+    """Call `begin`, give the cycle's request to an engine, call `decide`, then write what `calls` yields."""
 
     def __init__(self, service: ServiceFile, spec: ModelFile) -> None:
         service.check_against(spec)
@@ -61,10 +62,13 @@ class Controller:
             name: Loop(name, table, *service.limits(name, spec)) for name, table in service.manipulated.items()
         }
         self.objectives = {n: Objective(n, table, *physical_range(spec, n)) for n, table in service.controlled.items()}
-        self.handshake = Handshake(service.faults.plc_heartbeat_cycles) if service.handshake else None
+        self.handshake = service.handshake and Handshake(service.handshake, service.faults.plc_heartbeat_cycles)
         self.laboratory = Laboratory(service, spec)
         self.use_model(spec)
         self.mode, self.shed_reason = Mode.OFF, ""
+        self.lost_reason = ""  # latched when the PLC takes the request back, until an operator acts
+        self._last_inputs: list[float] | None = None
+        self._inputs_moved = False
         self.preferred = np.array(
             [math.nan if t.preferred is None else t.preferred for t in service.manipulated.values()]
         )
@@ -103,13 +107,16 @@ class Controller:
         self._session = session
         held = {name: signal.last_good for name, signal in self.signals.items()}
         samples = {}
+        marked = values if isinstance(values, Readings) else Readings()
+        if self.handshake:
+            self.handshake.let_pass(cycles)
         if values is not None:
             if self.handshake:
-                self.handshake.observe(values)
+                self._follow_request(self.handshake, values)
                 if self.mode == Mode.CONTROL and self.handshake.status in (Mode.OFF, Mode.SHADOW):
                     # The PLC has lost our status, and perhaps our setpoints with it.
                     self._change_mode(Mode.SHADOW, [])
-            samples = {name: signal.screen(values[signal.key]) for name, signal in self.signals.items()}
+            samples = {name: s.screen(values[s.key], s.key in marked.saturated) for name, s in self.signals.items()}
             cycle.qualities = {name: signal.quality for name, signal in self.signals.items()}
             for loop in self.loops.values():
                 loop.observe(values, encodings[f"manipulated.{loop.name}.readback"])
@@ -134,7 +141,25 @@ class Controller:
                 else None
             )
             cycle.request = Request(cycles, np.array(before), np.array(inputs), outputs, goals, self.laboratory.waiting)
+            if marked.saturated:
+                cycle.request.beyond = np.zeros(len(outputs))
+                for index, signal in self._outputs:
+                    if signal.quality == SATURATED and not math.isnan(outputs[index]):
+                        cycle.request.beyond[index] = 1 if signal.key in marked.at_high else -1
+            self._inputs_moved, self._last_inputs = self._last_inputs not in (None, inputs), inputs
         return cycle
+
+    def _follow_request(self, handshake: Handshake, values: Mapping[str, float]) -> None:
+        before = handshake.request if handshake.request_known else None
+        handshake.observe(values)
+        if handshake.taken_back and self.loops:
+            cause = f" It had shed: {self.shed_reason}" if self.mode == Mode.SHED else ""
+            self.lost_reason = (
+                "Control was lost: the PLC took the request back while it had no heartbeat from the service."
+                f"{cause} To resume, set the request to 2."
+            )
+        elif handshake.request_known and (handshake.request == Mode.CONTROL or before not in (None, handshake.request)):
+            self.lost_reason = ""
 
     def _lose_touch(self) -> None:
         """The PLC may have restarted with our nodes reset, so control has to be taken up anew, setpoints first."""
@@ -189,7 +214,7 @@ class Controller:
         cycle.moves = moves or {}
         if cycle.values is not None and not (handshake and handshake.listening):
             if self.mode == Mode.CONTROL and handshake and not handshake.bad_request.count:
-                cycle.moves = self._fallback() if moves is None else moves
+                cycle.moves = self._held() if self._misled() else self._fallback() if moves is None else moves
                 cycle.writes = {self.loops[name].key: value for name, value in cycle.moves.items()}
             cycle.writes |= self._published(cycle)
 
@@ -208,7 +233,7 @@ class Controller:
             return
         changes, noise = estimate.expected_change.tolist(), estimate.noise.tolist()
         for index, signal in self._outputs:
-            signal.expect(changes[index], noise[index])
+            signal.expect(changes[index], noise[index], bool(estimate.rejected[index]), self._inputs_moved)
             if estimate.rejected[index]:
                 cycle.qualities[signal.name] = SPIKE
         for sent, objection in zip(cycle.request.lab, cycle.result.lab_objections):
@@ -244,6 +269,12 @@ class Controller:
     def _fallback(self) -> dict[str, float]:
         if self._spare_plan and (moves := self._checked(self._spare_plan.pop(0))) is not None:
             return moves
+        return self._held()
+
+    def _misled(self) -> bool:
+        return any(s.settings.critical and s.standstill.misleading for s in self.signals.values())
+
+    def _held(self) -> dict[str, float]:
         held = {name: loop.holding(self._encodings[loop.key]) for name, loop in self.loops.items()}
         return {name: value for name, value in held.items() if value is not None}
 
@@ -253,6 +284,7 @@ class Controller:
         unsure = any(s.bad_cycles and s.settings.critical for s in self.signals.values())
         return bool(
             unsure
+            or self._misled()
             or self.handshake.bad_request.count
             or self.handshake.still.count
             or any(o.unset.count for o in self.objectives.values())
@@ -269,6 +301,10 @@ class Controller:
         for name, signal in self.signals.items():
             if signal.bad_cycles:
                 alarm(f"signal:{name}", f"The measurement {name} is {signal.quality}.", signal.failed)
+            elif signal.standstill.misleading:
+                alarm(f"signal:{name}", f"The measurement {name} stands still, though the model says that it moves.")
+            elif signal.quality == SATURATED:
+                alarm(f"signal:{name}", f"The measurement {name} is saturated: it stands at its sensor's limit.")
         for name, loop in self.loops.items():
             if loop.problem:
                 alarm(f"loop:{name}", f"Loop {name}: {loop.problem}.", loop.unreadable.exhausted)
@@ -289,6 +325,10 @@ class Controller:
                 alarm("plc", "The PLC's heartbeat stands still: its program is not running.", True)
             if handshake.bad_request.count:
                 alarm("request", "The request cannot be read, or is not 0, 1 or 2.", handshake.bad_request.exhausted)
+            if handshake.unheard.exhausted:
+                alarm("status", "The PLC accepts our status, but goes on showing another.", True)
+            if self.lost_reason:
+                alarm(CONTROL_LOST, self.lost_reason)
             if handshake.second_writer:
                 alarm("second-writer", "Another program is writing our heartbeat.", True)
         if self._unwritten.count:
@@ -306,16 +346,16 @@ class Controller:
             return f"{self.shed_reason} To resume, take the request away from 2 and back."
         if cycle.values is None:
             return "The PLC does not answer, so nothing is written."
+        if self.lost_reason:
+            return self.lost_reason
+        if not self.loops:
+            return "This is a soft sensor: it moves nothing."
         if self.mode == Mode.CONTROL:
             return "The operator asks for control." if event == Event.READY else "Riding through a fault."
         if event == Event.OUT_OF_TOUCH:
             return "Control is requested; waiting for the PLC's heartbeat to move."
         if event == Event.RIDING:
-            return (
-                "Control is requested; waiting for good signals and a good move."
-                if self.loops
-                else "This is a soft sensor: it moves nothing."
-            )
+            return "Control is requested; waiting for good signals and a good move."
         return (
             "The operator asks for shadow: moves are shown, not written."
             if self.mode
@@ -329,6 +369,7 @@ class Controller:
             return writes
         blind = any(signal.bad_cycles > signal.settings.max_bad_cycles for signal in self.signals.values())
         blind |= bool(self._outputs) and all(signal.quality != GOOD for _, signal in self._outputs)
+        blind |= self._misled() or bool(self.handshake and self.handshake.still.exhausted)
         doubtful = blind or any(key.startswith("range:") for key in cycle.alarms)
         for name, table in self.service.publish.items():
             value, sd = (
@@ -343,29 +384,62 @@ class Controller:
             writes |= {f"publish.{name}.quality_node": int(doubtful) if known else 2} if table.quality_node else {}
         return writes
 
-    def confirm(self, cycle: Cycle, refused: Mapping[str, str]) -> dict[str, float]:
-        """Hear how the first call went; returns the second, the status and the heartbeat."""
-        handshake = self.handshake
+    def calls(self, cycle: Cycle) -> Generator[dict[str, float], Mapping[str, str], None]:
+        """The cycle's write calls in order. Send back each one's refusals; if one gets no answer, close the generator."""
+        refused: Mapping[str, str] = {}
+        try:
+            if cycle.writes:
+                refused = yield cycle.writes
+        except GeneratorExit:
+            self._abandon(cycle)
+            raise
         for loop in self.loops.values():
             if loop.key in cycle.writes and loop.key not in refused:
                 loop.written = cycle.writes[loop.key]
-        if handshake is None or handshake.listening:
-            return {}
         if refused and self.mode == Mode.CONTROL:
-            self.abandon(cycle)
-            return {}
-        handshake.has_written = True
-        if refused or handshake.second_writer:
-            return {STATUS: int(self.mode)}
-        return {STATUS: int(self.mode), HEARTBEAT: handshake.next_heartbeat(self._encodings[HEARTBEAT])}
+            self._abandon(cycle)
+        elif self.handshake and not self.handshake.listening:
+            refused = yield from self._announce(self.handshake, dict(refused))
+        self._finish(refused)
 
-    def abandon(self, cycle: Cycle) -> None:
+    def _announce(
+        self, handshake: Handshake, refused: dict[str, str]
+    ) -> Generator[dict[str, float], Mapping[str, str], dict[str, str]]:
+        """A call is not atomic, so the heartbeat shares one with the status only if the PLC shows that status already."""
+        handshake.has_written = True
+        status: dict[str, float] = {STATUS: int(self.mode)} if handshake.settings.status else {}
+        # Having accepted another status, the PLC still shows control: only its watchdog can end that.
+        obeyed = handshake.status == Mode.CONTROL != self.mode and handshake.unheard.count > 0
+        beats = not (refused or handshake.second_writer or obeyed)
+        if status and not (beats and handshake.status == self.mode):
+            refused |= yield status
+            handshake.delivered(status, refused)
+            status = {}
+        if beats and not refused:
+            call = status | {HEARTBEAT: handshake.next_heartbeat(self._encodings[HEARTBEAT])}
+            refused |= yield call
+            handshake.delivered(call, refused)
+        return refused
+
+    def parting_words(self) -> dict[str, float]:
+        """What tells the PLC that the service has stopped, unless it never spoke."""
+        handshake = self.handshake
+        if handshake and not handshake.has_written:
+            return {}
+        words: dict[str, float] = {
+            f"publish.{name}.quality_node": 2 for name, table in self.service.publish.items() if table.quality_node
+        }
+        if handshake and handshake.settings.status:
+            words = {STATUS: int(Mode.SHED if self.mode == Mode.SHED else Mode.OFF)} | words
+        return words
+
+    def _abandon(self, cycle: Cycle) -> None:
         """The setpoints may not have arrived, so a PLC that is not yet obeying them must not be told to."""
         if self.mode == Mode.CONTROL and not self._confirmed:
             self._change_mode(Mode.SHADOW, [])
             cycle.mode = self.mode
 
-    def finish(self, refused: Mapping[str, str]) -> None:
+    def _finish(self, refused: Mapping[str, str]) -> None:
         """Hear how the cycle's writes ended."""
         self._unwritten.note(bool(refused))
         self._write_problem = ", ".join(f"{key} ({reason})" for key, reason in refused.items())

@@ -33,6 +33,7 @@ class Request:
     outputs: np.ndarray  # NaN where there is no usable sample
     goals: Goals | None = None
     lab: list[LabResult] = field(default_factory=list)
+    beyond: np.ndarray | None = None  # 1 where an output is at least its reading, -1 where at most, else 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,7 +104,8 @@ class Engine:
             acting = np.where(history.delayed, felt, request.inputs)
         objections = []
         try:
-            estimate = sensor.step(request.cycles * self._service.sample_time, felt, acting, request.outputs)
+            seconds = request.cycles * self._service.sample_time
+            estimate = sensor.step(seconds, felt, acting, request.outputs, request.beyond)
             for result in request.lab:
                 limit = self._service.lab[result.name].max_surprise
                 objections.append(sensor.add_late(self._outputs.index(result.name), result.value, result.age, limit))

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .cycle import Cycle
+from .cycle import CONTROL_LOST, Cycle
 from .supervisor import Mode
 
 LOG = logging.getLogger("hybridloop")
@@ -44,6 +44,9 @@ class Journal:
         for listener in self.listeners:
             listener(entry)
 
+    def clear(self, key: str) -> None:
+        self.record("cleared", f"Cleared: {self.alarms.pop(key).text}")
+
     def follow(self, cycle: Cycle) -> None:
         for key, text in cycle.alarms.items():
             if key not in self.alarms:
@@ -55,11 +58,11 @@ class Journal:
         for key in self.alarms.keys() - cycle.alarms.keys():
             self.alarms[key].absent += 1
             if self.alarms[key].absent >= _CLEAR_CYCLES:
-                self.record("cleared", f"Cleared: {self.alarms.pop(key).text}")
+                self.clear(key)
         for notice in cycle.notices:
             self.record("notice", notice)
         if cycle.mode != self._mode:
             requested = cycle.values is not None and cycle.values.get("handshake.request") == cycle.mode
-            who = "PLC request" if requested else "service"
+            who = "PLC request" if requested and CONTROL_LOST not in cycle.alarms else "service"
             self.record("mode", f"Mode {cycle.mode.name.lower()}. {cycle.reason}", who, cycle.mode == Mode.SHED)
             self._mode = cycle.mode

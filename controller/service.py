@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..models import HybridloopError, InputError
-from ..models.registry import Registry
 from ..plant_adapters.historian import Historian
 from ..plant_adapters.opcua_link import OpcUaLink
 from ..plant_adapters.opcua_session import Credentials
 from ..plant_adapters.tags import LinkError
 from . import state_folder
 from .checkpoint import Checkpoint, load_checkpoint
-from .cycle import Controller, Cycle
+from .cycle import CONTROL_LOST, Controller, Cycle
 from .drift import DriftMonitor
 from .engine import Handover
 from .handshake import STATUS
@@ -43,11 +42,11 @@ class Service:
     def __init__(self, settings: ServiceFile, pace: Pace | None = None, helpers: Helpers | None = None) -> None:
         self.settings, self.folder = settings, settings.resolve(settings.state_dir)
         self.pace = pace or RealTime(settings.sample_time)
-        self.controller = Controller(settings, Registry(self.folder).current(settings.resolve(settings.model)).spec)
-        longest_wait = min(max(settings.sample_time / 2, 0.2), 5.0, self.pace.period)
-        self.link = OpcUaLink(Credentials(settings.opcua, settings.path.parent), settings.tags(), longest_wait)
         self.journal = Journal(self.pace.now)
         self.lifecycle = Lifecycle(settings, self.journal, helpers)
+        self.controller = Controller(settings, self.lifecycle.registry.current(settings.resolve(settings.model)).spec)
+        longest_wait = min(max(settings.sample_time / 2, 0.2), 5.0, self.pace.period)
+        self.link = OpcUaLink(Credentials(settings.opcua, settings.path.parent), settings.tags(), longest_wait)
         self.observers: list[Callable[[Cycle], None]] = []
         self.step_test: StepTest | None = None
         self.optimizer = (
@@ -130,6 +129,10 @@ class Service:
             controller.use_model(self.engine.model.spec)
             self.drift = DriftMonitor(self.settings, controller.spec, self.engine.disturbances)
 
+        if (alarm := self.journal.alarms.get(CONTROL_LOST)) and alarm.acknowledged:
+            controller.lost_reason = ""
+            self.journal.clear(CONTROL_LOST)
+
         def left(share: float) -> float:
             return began + share * self.pace.period - time.monotonic()
 
@@ -178,6 +181,11 @@ class Service:
         self.drift.observe(cycle)
         facts = int(cycle.mode), cycle.version, cycle.seconds, cycle.solve_seconds
         self.historian.record_cycle(cycle.cycles, cycle.time, facts, historian_tables(self.controller, cycle))
+        if cycle.request and cycle.result:
+            for result, objection in zip(cycle.request.lab, cycle.result.lab_objections):
+                if not objection:
+                    cycles_ago = max(round(result.age / self.settings.sample_time), 0)
+                    self.historian.record_lab(result.name, result.value, cycles_ago)
         if self.drift.began_cycles_ago is not None:
             self.historian.record_event(
                 cycle.time, "drift", "service", "The drift began here.", self.drift.began_cycles_ago
@@ -190,26 +198,20 @@ class Service:
             observer(cycle)
 
     async def _write(self, cycle: Cycle, session: int, left: Callable[[float], float]) -> None:
-        """Setpoints first; status and heartbeat only once those are known to have arrived."""
-        refused: Mapping[str, str] = {}
-        try:
-            if cycle.writes and (left(_SENT_BY) <= 0 or self.link.session != session):
+        """Setpoints leave in time or not at all; the status and the heartbeat that follow them may be a little late."""
+        with contextlib.closing(self.controller.calls(cycle)) as calls, contextlib.suppress(StopIteration):
+            call = next(calls)
+            if cycle.writes and left(_SENT_BY) <= 0:
                 raise LinkError("the cycle ran late, so its writes were dropped.")
-            if cycle.writes:
-                refused = await self.link.write(cycle.writes, left(1))
-        except LinkError:
-            self.controller.abandon(cycle)
-            raise
-        if second := self.controller.confirm(cycle, refused):
-            refused = {**refused, **await self.link.write(second, max(left(1), 0.1 * self.pace.period))}
-        self.controller.finish(refused)
+            while self.link.session == session:
+                call = calls.send(await self.link.write(call, max(left(1), (1 - _SENT_BY) * self.pace.period)))
+            raise LinkError("the connection was made anew since the read, so the cycle's writes were dropped.")
 
     async def _hand_back(self) -> None:
-        controller = self.controller
         notify_systemd("STOPPING=1")
-        if controller.handshake and controller.handshake.has_written:
+        if words := self.controller.parting_words():
             with contextlib.suppress(LinkError):
-                await self.link.write({STATUS: int(Mode.SHED if controller.mode == Mode.SHED else Mode.OFF)}, 1.0)
+                await self.link.write(words, 1.0)
         self._save_checkpoint()
         self.journal.record("stop", "Stopped; the PLC has its loops.")
 
@@ -221,11 +223,13 @@ class Service:
             if objective.settings.setpoint not in (None, objective.setpoint) and not objective.settings.setpoint_node
         }
         history = None if handover.input_history is None else handover.input_history.tolist()
-        vital = controller.shed_reason if controller.mode == Mode.SHED else "", changed
-        self._checkpoints.save(
-            Checkpoint(vital[0], handover.memory, history, changed, self.pace.now()).to_json,
-            urgent=vital != self._saved,
+        shed_reason = controller.shed_reason if controller.mode == Mode.SHED else ""
+        requested = bool(controller.handshake and controller.handshake.request == Mode.CONTROL)
+        vital = shed_reason, changed, requested, controller.lost_reason
+        checkpoint = Checkpoint(
+            shed_reason, handover.memory, history, changed, self.pace.now(), requested, controller.lost_reason
         )
+        self._checkpoints.save(checkpoint.to_json, urgent=vital != self._saved)
         self._saved = vital
 
     def _restore(self, checkpoint: Checkpoint | None) -> None:
@@ -234,6 +238,10 @@ class Service:
             return
         if checkpoint.shed_reason and controller.handshake:
             controller.mode, controller.shed_reason = Mode.SHED, checkpoint.shed_reason
+        if controller.handshake and controller.loops:
+            controller.lost_reason = checkpoint.lost_reason
+            if checkpoint.control_requested:
+                controller.handshake.request = Mode.CONTROL  # so that a fall meanwhile is noticed at the first read
         for name, (in_file, entered) in checkpoint.setpoints.items():
             # An edit of the file is newer than the operator's entry.
             objective = controller.objectives.get(name)

@@ -30,10 +30,10 @@ class Scaled(Table):
 
 
 class Handshake(Table):
-    plc_heartbeat: NodeId
+    plc_heartbeat: NodeId | None = None
     heartbeat: NodeId
-    request: NodeId
-    status: NodeId
+    request: NodeId | None = None
+    status: NodeId | None = None
 
 
 class Measured(Scaled, Bounded):
@@ -228,6 +228,9 @@ class ServiceFile(SettingsFile):
             for key in ("horizon", "handshake", "controlled"):
                 if not getattr(self, key):
                     raise self.error((key,), "this is required with [manipulated]. Add it.")
+            for key, node in self.handshake or ():
+                if node is None:
+                    raise self.error(("handshake", key), "this key is required with [manipulated]. Add it.")
         elif self.controlled:
             raise self.error(("controlled",), "nothing is manipulated. Add [manipulated], or remove this table.")
         if self.horizon and self.horizon < self.sample_time:

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from .cycle import Controller, Cycle
+from .cycle import CONTROL_LOST, Controller, Cycle
 from .signals import GOOD
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ def snapshot(service: "Service", cycle: Cycle) -> dict[str, Any]:
         "cycle": cycle.number,
         "mode": cycle.mode.name.lower(),
         "reason": cycle.reason,
+        "control_lost": CONTROL_LOST in cycle.alarms,
         "link": cycle.values is not None,
         "binding": plan.binding if plan else [],
         "given_up": plan.given_up if plan else [],

@@ -348,3 +348,17 @@ def test_retraining_keeps_what_the_new_data_say_nothing_of(tank):
     model = refit(live, [Experiment.of(spec, time, {"u": feed, "y": noisy})])
     assert (model.parameters["gain"], model.parameter_sd["gain"], model.noise["lab"]) == pytest.approx((5, 0.01, 0.05))
     assert "no data for lab" in model.scores["verdict"]
+
+
+def test_an_accepted_lab_result_is_recorded_at_its_sampling_time(lag):
+    def enter(stand):
+        if stand.rig.seconds == 20:
+            stand.service.controller.laboratory.enter("assay", sampled[12], 7)
+        sampled.append(stand.rig.plant.truth()["a"])
+
+    sampled = []
+    edit(lag / "plant.toml", "[outputs]", '[outputs]\nassay = { equals = "a", noise = 0.05 }')
+    Run(lag, "", 25, extra="[lab.assay]", each=enter)
+    assay = read_log(lag / "state")["assay"]
+    assert np.flatnonzero(np.isfinite(assay)).tolist() == [12]
+    assert assay[12] == sampled[12]

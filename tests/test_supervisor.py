@@ -1,5 +1,6 @@
 """The controller's decisions under random readings and a solver that may return anything."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -110,8 +111,12 @@ class Plant(RuleBasedStateMachine):
                 self.delivered = True
         if link:
             refused = {SETPOINT: "BadNotWritable"} if refuse and cycle.writes else {}
-            second = controller.confirm(replace(cycle), refused)
-            controller.finish(refused)
+            second = {}
+            with contextlib.suppress(StopIteration):
+                call = next(calls := controller.calls(replace(cycle)))
+                while True:
+                    second |= {key: value for key, value in call.items() if key.startswith("handshake")}
+                    call = calls.send({key: refused[key] for key in call if key in refused})
             assert not (refused and "handshake.heartbeat" in second)
             self.delivered &= controller.mode == Mode.CONTROL
             assert second.get("handshake.status") != 2 or self.delivered

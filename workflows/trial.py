@@ -1,5 +1,7 @@
 """A closed-loop simulation with no sockets: the service's own controller against a simulated rig."""
 
+import contextlib
+
 from ..controller import ServiceFile
 from ..controller.cycle import Controller, Cycle
 from ..controller.engine import Engine
@@ -34,8 +36,10 @@ class ClosedLoop:
             values = None
         cycle = self.compute(values)
         if values is not None:
-            refused = link.write_now(cycle.writes)
-            controller.finish(refused | link.write_now(controller.confirm(cycle, refused)))
+            with contextlib.suppress(StopIteration):
+                call = next(calls := controller.calls(cycle))
+                while True:
+                    call = calls.send(link.write_now(call))
         self.trace.add(rig.seconds, cycle, rig.plant.truth())
         rig.advance(controller.service.sample_time)
         return cycle

@@ -31,7 +31,7 @@ class Estimate:
     implicit: np.ndarray
     surprise: np.ndarray  # of each output, in standard deviations; NaN if it was not measured
     rejected: np.ndarray
-    expected_change: np.ndarray  # of each output, by the model alone
+    expected_change: np.ndarray  # of each reading, by the model alone
     noise: np.ndarray
 
 
@@ -79,13 +79,23 @@ class SoftSensor:
         self._adopted: Memory | None = None
         self.belief: Belief | None = None
 
-    def step(self, seconds: float, held: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Estimate:
-        """`held` acted for `seconds`; then `outputs` (NaN if missing) were measured at `inputs`."""
+    def step(
+        self,
+        seconds: float,
+        held: np.ndarray,
+        inputs: np.ndarray,
+        outputs: np.ndarray,
+        beyond: np.ndarray | None = None,
+    ) -> Estimate:
+        """`held` acted for `seconds`; then `outputs` (NaN if missing) were measured at `inputs`.
+
+        `beyond` is 1 for a sensor that says that it stands at its upper limit, and -1 at its lower.
+        """
         self._inputs = inputs
         with np.errstate(all="ignore"):
             for attempt in range(2):
                 try:
-                    return self._step(seconds, held, inputs, outputs)
+                    return self._step(seconds, held, inputs, outputs, beyond)
                 except (IntegrationError, EstimationError, np.linalg.LinAlgError, ValueError) as error:
                     # An estimate that has gone wrong is started afresh from the measurements.
                     self.belief, self._adopted = None, None
@@ -94,7 +104,9 @@ class SoftSensor:
                         raise EstimationError(f"The estimate failed: {error}") from None
         raise AssertionError
 
-    def _step(self, seconds: float, held: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Estimate:
+    def _step(
+        self, seconds: float, held: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, beyond: np.ndarray | None
+    ) -> Estimate:
         tuning, model, before = self._tuning, self.model, self.belief
         if before is None:
             before, self._trusted[:] = tuning.first_belief(inputs, outputs), True
@@ -108,6 +120,8 @@ class SoftSensor:
         prior = self._filter.predict(before, sample)
         expected, slopes = model.outputs(prior.mean, inputs)
         low, high = self._sensor_range
+        if beyond is not None:
+            low, high = np.where(beyond < 0, outputs, low), np.where(beyond > 0, outputs, high)
         saturated = ((outputs >= high) & (expected >= high)) | ((outputs <= low) & (expected <= low))
         variance = np.einsum("ij,ij->i", slopes @ prior.covariance, slopes) + sample.noise**2
         surprise = np.where(saturated, np.nan, (outputs - expected) / np.sqrt(variance))
@@ -122,7 +136,9 @@ class SoftSensor:
         if seconds:
             tuning.adapt(prior, self.belief)
         self._remember(before, sample)
-        change = expected - self._last_outputs if seconds and not adopted else np.zeros(len(outputs))
+        change = np.zeros(len(outputs))
+        if seconds and not adopted:
+            change = np.minimum(np.maximum(expected, low), high) - np.minimum(np.maximum(self._last_outputs, low), high)
         self._last_outputs = model.outputs(self.belief.mean, inputs)[0]
         return Estimate(*self.report(), surprise, rejected, change, sample.noise)
 

@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..cycle import Cycle
+from ..cycle import CONTROL_LOST, Cycle
 from ..signals import BAD, QUALITIES
 from ..snapshot import estimates_of
 from ..supervisor import Mode
@@ -70,6 +70,8 @@ class Metrics(Collector):
             "model_info", "The model in use.", "version fingerprint", {(state["version"], state["fingerprint"]): 1}
         )
         yield gauge("mode", "1 for the present mode.", "mode", {mode.name.lower(): mode == cycle.mode for mode in Mode})
+        lost = {(): CONTROL_LOST in cycle.alarms}
+        yield gauge("control_lost", "1 from when the PLC took the request back, until an operator acts.", "", lost)
         yield gauge("link_up", "Whether the last read was answered.", "", {(): cycle.values is not None})
         yield gauge("sample_time_seconds", "The time between cycles.", "", {(): service.pace.period})
         yield gauge("last_cycle_timestamp_seconds", "When the last cycle began.", "", {(): cycle.time})

@@ -95,3 +95,13 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "The historian's disk is slow or full." }
+  - interval: 1m
+    input_series:
+      - { series: 'hybridloop_control_lost{instance="a"}', values: "0 0 1x10" }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: HybridloopControlLost, exp_alerts: [] }
+      - eval_time: 9m
+        alertname: HybridloopControlLost
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "The PLC took control back without an operator, and nobody has acted since." }

@@ -15,6 +15,10 @@ groups:
         expr: hybridloop_mode{mode="shed"} == 1
         labels: { severity: critical }
         annotations: { summary: "The service has shed control. Its page says why." }
+      - alert: HybridloopControlLost
+        expr: hybridloop_control_lost == 1
+        labels: { severity: critical }
+        annotations: { summary: "The PLC took control back without an operator, and nobody has acted since." }
       - alert: HybridloopLinkDown
         expr: hybridloop_link_up == 0
         for: 1m

@@ -101,7 +101,8 @@ function drawCard(variable) {
 function draw() {
   document.title = `${state.name}: ${state.mode}`;
   $("name").textContent = state.name;
-  Object.assign($("mode"), { textContent: state.link ? state.mode : "no link", className: state.link ? state.mode : "shed" });
+  const trouble = !state.link ? "no link" : state.control_lost ? "control lost" : "";
+  Object.assign($("mode"), { textContent: trouble || state.mode, className: trouble ? "shed" : state.mode });
   $("reason").textContent = state.reason + (state.step_test_seconds ? ` A step test has ${Math.round(state.step_test_seconds)} s left.` : "");
   $("read-only").hidden = state.writable;
   $("token").hidden = !state.writable;
