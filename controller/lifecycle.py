@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from ..models import HybridloopError, Model
+from ..models.bundle import read_model
 from ..models.registry import Ledger, Registry
 from .cycle import Cycle
 from .engine import Request
@@ -35,7 +36,8 @@ class Lifecycle:
     def __init__(self, settings: ServiceFile, journal: Journal, helpers: Helpers | None) -> None:
         self._settings, self._journal, self._helpers = settings, journal, helpers
         self._folder = settings.resolve(settings.state_dir)
-        self.registry, self.ledger = Registry(self._folder), Ledger()
+        # Loading ONNX Runtime would hold up the cycles. The engine's process checks the closures instead.
+        self.registry, self.ledger = Registry(self._folder, read_model), Ledger()
         self._ready: tuple[str, EngineProcess] | None = None
         self._swapped = asyncio.Event()
         self._requests: asyncio.Queue[tuple[Request, float]] | None = None
@@ -127,7 +129,7 @@ class Lifecycle:
             model = await asyncio.to_thread(self.registry.load, version)
             engine = self._new_engine(model.ordered_like(self.engine.model.spec))
             self._settings.check_against(engine.model.spec)
-            await engine.start()
+            await engine.start(yielding=True)
             if shadow:
                 await self._shadow(version, engine)
                 await self.change(lambda ledger: self._accept(ledger, version))

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ctypes
 import os
 import pickle
 import signal
@@ -13,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ..models import HybridloopError, Model
-from .engine import Engine, Handover, Request, Result
+from .engine import Handover, Request, Result
+from .engine_child import framed, serve
 from .service_file import ServiceFile
 
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -22,11 +22,6 @@ _HUNG_AFTER_SECONDS = 1.0
 
 class EngineUnavailable(HybridloopError):
     pass
-
-
-def _framed(message: Any) -> bytes:
-    content = pickle.dumps(message)
-    return len(content).to_bytes(8, "big") + content
 
 
 class EngineProcess:
@@ -57,13 +52,20 @@ class EngineProcess:
     def take_over(self, handover: Handover, missed: int = 0) -> None:
         self.handover, self._to_take_over, self.missed = handover, handover, missed
 
-    async def start(self) -> None:
+    async def start(self, yielding: bool = False) -> None:
+        """With `yielding`, the engine is built at a low priority, and then runs at the usual one."""
         ours, theirs = socket.socketpair()
         with theirs:
-            command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({theirs.fileno()})"]
+            command = [
+                sys.executable,
+                "-P",
+                "-c",
+                f"from {serve.__module__} import serve; serve({theirs.fileno()}, {yielding})",
+            ]
+            # A group and not a session: Linux shares the CPU between sessions whatever their priorities.
             self._process = await asyncio.create_subprocess_exec(
                 *command, pass_fds=[theirs.fileno()], stdin=asyncio.subprocess.DEVNULL,
-                stdout=asyncio.subprocess.DEVNULL, env=os.environ | ONE_THREAD, start_new_session=True,
+                stdout=asyncio.subprocess.DEVNULL, env=os.environ | ONE_THREAD, process_group=0,
             )  # fmt: skip
         self._reader, self._writer = await asyncio.open_connection(sock=ours)
         try:
@@ -91,7 +93,7 @@ class EngineProcess:
     async def _ask(self, message: Any) -> Any:
         assert self._writer
         try:
-            self._writer.write(_framed(message))
+            self._writer.write(framed(message))
             size = int.from_bytes(await self._reader.readexactly(8), "big")
             answer = pickle.loads(await self._reader.readexactly(size))
         except (OSError, asyncio.IncompleteReadError):
@@ -148,34 +150,3 @@ class EngineProcess:
     def _begin_restart(self) -> asyncio.Task:
         self._restarting, self._busy = True, asyncio.create_task(self._restart(self._busy))
         return self._busy
-
-
-def end_with_parent() -> None:
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG: even a hung child ends with the service.
-
-
-def serve(descriptor: int) -> None:
-    """The child's side."""
-    end_with_parent()
-    engine = None
-    with (
-        contextlib.suppress(ConnectionError),
-        socket.socket(fileno=descriptor) as connection,
-        connection.makefile("rb") as stream,
-    ):
-        while header := stream.read(8):
-            message = pickle.loads(stream.read(int.from_bytes(header, "big")))
-            answer: Any
-            try:
-                if engine is None:
-                    engine = Engine(*message)
-                    answer = engine.sensor.model.integrating
-                else:
-                    request, handover = message
-                    if handover:
-                        engine.take_over(handover)
-                    answer = engine.step(request), engine.handover()
-            except HybridloopError as error:
-                answer = error
-            connection.sendall(_framed(answer))

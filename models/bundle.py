@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -59,10 +59,14 @@ class _Manifest(_Record):
     checksums: dict[str, str] = Field(min_length=1)
 
 
+def read_model(path: Path) -> Model:
+    """As `load_model`, but no closure is run, so no native library is loaded."""
+    return _load_bundle(path) if path.is_dir() else as_model(ModelFile.load(path))
+
+
 def load_model(path: Path | str) -> Model:
     """A bundle, or a model file with nothing left to fit. Every closure is checked against ONNX Runtime."""
-    path = Path(path)
-    model = _load_bundle(path) if path.is_dir() else as_model(ModelFile.load(path))
+    model = read_model(Path(path))
     try:
         model.laws()
     except InputError as error:
@@ -107,7 +111,13 @@ def check_bundle_target(path: Path, inputs: Sequence[Path] = ()) -> None:
 
 def save_bundle(model: Model, path: Path | str, companions: Mapping[str, str] | None = None) -> None:
     """Write the folder whole or not at all. A bundle that is already there is replaced only at the last moment."""
-    path = Path(path).resolve()
+    write_bundle(model, Path(path), companions, load_model)
+
+
+def write_bundle(
+    model: Model, path: Path, companions: Mapping[str, str] | None, read_back: Callable[[Path], Model]
+) -> None:
+    path = path.resolve()
     check_bundle_target(path)
     files = {_MODEL_FILE: model.spec.text.encode()}
     closures = {}
@@ -128,7 +138,7 @@ def save_bundle(model: Model, path: Path | str, companions: Mapping[str, str] | 
     try:
         for name, content in files.items():
             write_atomically(scratch / name, content)
-        load_model(scratch)
+        read_back(scratch)
         _move_into_place(scratch, path)
     except OSError as error:
         raise HybridloopError(f"{path}: cannot be written ({error.strerror}).") from None

@@ -5,14 +5,14 @@ import fcntl
 import json
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import Field, TypeAdapter
 
-from .bundle import load_model, save_bundle
+from .bundle import load_model, write_bundle
 from .errors import HybridloopError, InputError
 from .files import open_lock, write_atomically
 from .model import Model
@@ -70,7 +70,8 @@ _ADAPTER = TypeAdapter(Ledger)
 class Registry:
     """A version's folder is complete before the ledger names it, so a crash leaves the old model or the new."""
 
-    def __init__(self, state_dir: Path) -> None:
+    def __init__(self, state_dir: Path, load: Callable[[Path], Model] = load_model) -> None:
+        self._load = load
         self.folder = state_dir / "models"
         self._path = self.folder / "registry.json"
 
@@ -106,11 +107,11 @@ class Registry:
 
     def add(self, ledger: Ledger, model: Model) -> str:
         ledger.versions += 1
-        save_bundle(model, self.folder / f"v{ledger.versions}")
+        write_bundle(model, self.folder / f"v{ledger.versions}", None, self._load)
         return f"v{ledger.versions}"
 
     def load(self, version: str) -> Model:
-        return load_model(self.folder / version)
+        return self._load(self.folder / version)
 
     def current(self, configured: Path) -> Model:
         """The model that a start would use now. Changes nothing."""
@@ -127,7 +128,7 @@ class Registry:
     def _edited(self, ledger: Ledger, configured: Path) -> Model | None:
         if ledger.live and not configured.exists():
             return None
-        model = load_model(configured)
+        model = self._load(configured)
         return model if model.fingerprint != ledger.configured else None
 
     def _prune(self, ledger: Ledger) -> None:

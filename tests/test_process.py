@@ -1,15 +1,23 @@
 """`run` and `simulate` as processes, in real time."""
 
 import asyncio
+import contextlib
 import itertools
 import json
+import os
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 from asyncua.sync import Client
 from hybridloop.controller.pace import RealTime
+from hybridloop.identification.network import Link, Network
+from hybridloop.models import Model, ModelFile
+from hybridloop.models.model import Closure
+from hybridloop.models.registry import Registry
 
 from .support import edit, free_port, hybridloop, spawned, wait_until, write
 
@@ -121,3 +129,31 @@ def test_an_offline_step_test_logs_what_identify_needs(tanks):
     assert len(log) == 500
     assert log["F1"].n_unique() > 5
     assert (log["LI2"] - log["true.h2"]).std() == pytest.approx(0.002, rel=0.15)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_swap_to_a_bundle_loads_nothing_native_beside_the_clock_and_builds_at_a_low_priority(live):
+    def priorities(pid):
+        found = set()
+        with contextlib.suppress(OSError):
+            for task in Path(f"/proc/{pid}/task").iterdir():
+                found.add(os.getpriority(os.PRIO_PROCESS, int(task.name)))
+                found.update(*map(priorities, (task / "children").read_text().split()))
+        return found
+
+    text = (live.folder / "plant.toml").read_text().replace("+ load", "+ q") + "[closures]\nq = {}"
+    points = np.linspace(0, 10, 20)[:, None]
+    network = Network.fresh(("a",), points, Link(0, 1e-6), 2, 1, 0)
+    closure = Closure("q", ("a",), network.to_onnx(), (0.0,), (10.0,), "mlp")
+    model = Model(ModelFile.parse(text), closures={"q": closure}, noise={"y": 0.01})
+    with live.simulate(), live.run() as service:
+        live.connect()
+        wait_until(lambda: live["handshake.status"] == 2)
+        usual, seen, registry = priorities(service.pid), set(), Registry(live.folder / "state")
+        with registry.changing() as ledger:
+            ledger.make_live(registry.add(ledger, model), "promoted", "test")
+        log = live.folder / "service.log"
+        wait_until(lambda: seen.update(priorities(service.pid)) or "v2 is now in use" in log.read_text())
+        assert "onnxruntime" not in Path(f"/proc/{service.pid}/maps").read_text()
+        assert max(seen) > max(usual)
+        wait_until(lambda: priorities(service.pid) == usual)

@@ -19,7 +19,7 @@ async def run_apart(function: Callable[..., Any], *arguments: Any) -> Any:
 
     process = await asyncio.create_subprocess_exec(
         sys.executable, "-P", "-c", f"import os; os.nice(19); from {__name__} import serve; serve()",
-        stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.PIPE, env=os.environ | ONE_THREAD, start_new_session=True,
+        stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.PIPE, env=os.environ | ONE_THREAD, process_group=0,
     )  # fmt: skip
     try:
         output, _ = await process.communicate(pickle.dumps((function, arguments)))
@@ -46,7 +46,7 @@ def volunteer_for_oom_kill() -> None:
 
 def serve() -> None:
     volunteer_for_oom_kill()
-    from ..controller.worker import end_with_parent
+    from ..controller.engine_child import end_with_parent
 
     end_with_parent()
     with os.fdopen(os.dup(1), "wb") as channel:

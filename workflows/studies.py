@@ -6,7 +6,7 @@ from pathlib import Path
 from ..controller import ServiceFile
 from ..controller.optimizer import Situation
 from ..models import HybridloopError, ModelFile
-from ..models.bundle import load_spec
+from ..models.bundle import load_spec, read_model
 from ..models.registry import Registry
 from ..operability import Flexibility, Optimum, Study, flexibility, optimize
 from ..operability.surrogates import Tables
@@ -39,7 +39,8 @@ def study_for(service: ServiceFile) -> Study:
     study = Study.load(service.resolve(service.optimizer.study))
     if study.optimize is None:
         raise study.error((), "the service takes its setpoints from [optimize]. Add that table.")
-    study.check_against(Registry(service.resolve(service.state_dir)).current(service.resolve(service.model)).spec)
+    registry = Registry(service.resolve(service.state_dir), read_model)
+    study.check_against(registry.current(service.resolve(service.model)).spec)
     for name in set(study.optimize.decide) - service.manipulated.keys():
         raise study.error(("optimize", "decide"), f"the service does not manipulate {name}. Move it to `fixed`.")
     return study
