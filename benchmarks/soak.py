@@ -1,6 +1,7 @@
 """The real service over OPC UA on loopback, accelerated, under random faults. The plant is simulated."""
 
 import asyncio
+import logging
 import os
 import tempfile
 from collections import Counter
@@ -11,38 +12,47 @@ import psutil
 from hybridloop.controller import ServiceFile
 from hybridloop.controller.cycle import Cycle
 from hybridloop.simulator import Scenario
-from hybridloop.simulator.scenario import Event
+from hybridloop.simulator.scenario import LOOP_FAULTS, SENSOR_FAULTS, Event
 from hybridloop.workflows.acceptance import TestStand
 
 from .cases import tank_files
 from .figures import show, target
 
-CYCLES = int(os.environ.get("SOAK_CYCLES", 100_000))
+CYCLES = int(os.environ.get("SOAK_CYCLES", 300_000))
 _ODDS = {
-    "bad": 8, "uncertain": 8, "nan": 8, "frozen": 8, "offset": 8, "manual": 8, "stuck": 8, "refuse-writes": 8, "plc-stop": 6,
-    "link-down": 6, "server-restart": 6, "server-frozen": 3, "solver-crash": 0.6, "solver-hang": 0.3, "service-restart": 0.3,
+    "bad": 6, "uncertain": 6, "nan": 6, "frozen": 8, "offset": 8, "stuck-at": 12, "overridden": 6,
+    "manual": 8, "stuck": 8, "refuse-writes": 8, "plc-stop": 6, "link-down": 6, "server-restart": 6, "server-frozen": 3,
+    "solver-crash": 0.3, "solver-hang": 0.15, "service-restart": 0.15,
 }  # fmt: skip
+_OVERFLOWS, _DRY = 0.619, 0.005  # m
+_RECOVERY_CYCLES = 5  # after a fault's end, a shed may still be its doing
+_SILENT_FAULTS = ("frozen", "stuck-at", "overridden")
 
 
 def _random_events(random: np.random.Generator, at: float) -> list[Event]:
-    """A fault of up to 12 cycles and, as often, a new setpoint just before it or a change in the leak."""
+    """A new setpoint or a change in the plant, then a fault. A silent one may last long enough to fill a tank."""
     fault = str(random.choice(list(_ODDS), p=np.array(list(_ODDS.values())) / sum(_ODDS.values())))
-    targets = {0: ["LI1", "LI2", "LI3", "LI4"], 1: ["F1", "F2"]}.get(sum(list(_ODDS).index(fault) >= n for n in (5, 8)))
-    size = float(random.choice([-1, -0.02, 0.02, 1]))
-    until = None if fault.startswith("solver") else at + 16 + 8 * float(random.integers(1, 13))
+    targets = ["LI1", "LI2", "LI3", "LI4"] if fault in SENSOR_FAULTS else ["F1", "F2"] if fault in LOOP_FAULTS else None
+    if fault == "refuse-writes":
+        targets = ["F1", "F2", "handshake.status"]
+    sizes = [0, 0.62, random.uniform(0.05, 0.55)] if fault in _SILENT_FAULTS else [-1, -0.02, 0.02, 1]
+    cycles = random.integers(1, 100 if fault in _SILENT_FAULTS else 13)
+    until = None if fault.startswith("solver") else at + 16 + 8 * float(cycles)
     changes = [
         {"LI2.setpoint": float(random.uniform(0.22, 0.3))},
         {"leak": float(random.uniform(0, 1e-6))},
         {"c12": float(random.uniform(0.42, 0.5))},
     ]
+    target = str(random.choice(targets)) if targets else None
     return [
         Event(at=at, set=changes[random.integers(3)]),
-        Event(at=at + 16, until=until, fault=fault, target=str(random.choice(targets)) if targets else None, size=size),
+        Event(at=at + 16, until=until, fault=fault, target=target, size=float(random.choice(sizes))),
     ]
 
 
 def soak() -> None:
-    """A fault about every 100 cycles. Four cycles after losing control, the operator steadies the pumps and asks again."""
+    """A fault every 100 healthy cycles. Four cycles after losing control, the operator steadies the pumps and asks again."""
+    logging.getLogger("hybridloop").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder:
         service, scenario = tank_files(Path(folder))
         adjustable = Event(at=0, set={"leak": 0.0, "c12": 0.46, "LI2.setpoint": 0.3})
@@ -53,22 +63,31 @@ async def _soak(service: ServiceFile, scenario: Scenario, folder: Path) -> None:
     stand, random = TestStand(service, scenario, folder / "state"), np.random.default_rng(0)
     rig, values, process = stand.rig, stand.rig.plc.values, psutil.Process()
     modes, faults, memory = Counter[str](), Counter[str](), []
-    highest, next_fault, out_of_control = 0.0, 400.0, 0
+    lowest, highest, next_fault, out_of_control = np.inf, 0.0, 400.0, 0
+    faulty_from, faulty_until, healthy, false_sheds, mode = 0.0, 0.0, 0, list[str](), "off"
 
     def observe(cycle: Cycle) -> None:
-        nonlocal highest
-        modes[cycle.mode.name.lower()] += 1
-        highest = max(highest, rig.plant.state[:3].max())
+        nonlocal lowest, highest, healthy, mode
+        before, mode = mode, cycle.mode.name.lower()
+        modes[mode] += 1
+        if values["handshake.status"] == 2:
+            lowest, highest = min(lowest, rig.plant.state[:3].min()), max(highest, rig.plant.state[:3].max())
+        if not faulty_from <= rig.seconds <= faulty_until:
+            healthy += 1
+            if mode == "shed" != before:
+                false_sheds.append(f"at {rig.seconds:g} s: {cycle.reason}")
         if modes.total() % (CYCLES // 20) == 0:
             memory.append(process.memory_info().rss / 2**20)
 
     async def between() -> None:
-        nonlocal next_fault, out_of_control
+        nonlocal next_fault, out_of_control, faulty_from, faulty_until
         if rig.seconds >= next_fault:
-            for event in _random_events(random, rig.seconds + 8):
-                rig.schedule(event)
-                faults.update(filter(None, [event.fault]))
-            next_fault = rig.seconds + 8 * random.integers(30, 170)
+            change, fault = _random_events(random, rig.seconds + 8)
+            rig.schedule(change)
+            rig.schedule(fault)
+            faults[str(fault.fault)] += 1
+            faulty_from, faulty_until = fault.at, (fault.until or fault.at) + 8 * _RECOVERY_CYCLES
+            next_fault = faulty_until + 8 * random.integers(30, 170)
             rig.plant.state[3] = 0.8  # What leaked is made up.
         out_of_control = 0 if values["handshake.request"] == values["handshake.status"] == 2 else out_of_control + 1
         if out_of_control and out_of_control % 4 == 0:
@@ -90,10 +109,12 @@ async def _soak(service: ServiceFile, scenario: Scenario, folder: Path) -> None:
         ("faults", faults.total()),
         *((f"  {f}", n) for f, n in faults.most_common()),
     )
-    show(("setpoint writes", stand.audit.writes))
+    show(("setpoint writes", stand.audit.writes), ("healthy cycles", healthy))
     show(("memory in MiB, after each twentieth", *map(round, memory)))
     target(f"the count of unsafe writes {stand.audit.first}", stand.audit.unsafe, "<=", 0)
-    target("the highest level, in m,", highest, "<=", 0.619)
+    target("the highest true level under control, in m,", highest, "<=", _OVERFLOWS)
+    target("the lowest true level under control, in m,", lowest, ">=", _DRY)
+    target(f"the count of sheds on healthy stretches {' '.join(false_sheds[:5])}", len(false_sheds), "<=", 0)
     target("the growth of memory after the first fifth, in MiB,", max(memory[-4:]) - max(memory[:4]), "<=", 5)
 
 
