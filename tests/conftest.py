@@ -4,7 +4,8 @@ import pytest
 from hybridloop.simulator import write_example
 from threadpoolctl import threadpool_limits
 
-from .support import LAG, LAG_SERVICE, write
+from .support import LAG, LAG_SERVICE, manipulated, measured, service_text, write
+from .tank import TANK, bundle
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -31,4 +32,13 @@ def lag(tmp_path):
     """A small linear plant and its service file."""
     write(tmp_path / "plant.toml", LAG)
     write(tmp_path / "service.toml", LAG_SERVICE)
+    return tmp_path
+
+
+@pytest.fixture
+def tank(tmp_path):
+    write(tmp_path / "plant.toml", TANK + '[constants]\nk = 1.0\n[algebraics]\nq = { equals = "k * h^0.6" }')
+    tables = measured("y") + manipulated("u", "max_move = 0.2") + "[controlled.y]\nsetpoint = 1.5\ntest_step = 0.3\n"
+    write(tmp_path / "service.toml", service_text(tables, horizon=15).replace("plant.toml", "first"))
+    bundle(tmp_path / "first", 1.0)
     return tmp_path

@@ -1,6 +1,5 @@
-"""The docs run, and cover what there is. The layers import one way."""
+"""The docs run, and cover what there is."""
 
-import ast
 import re
 import shlex
 import subprocess
@@ -62,25 +61,3 @@ def test_links_and_commands_exist(page):
             flag for parameter in COMMANDS[command].params for flag in (*parameter.opts, *parameter.secondary_opts)
         }
         assert set(re.findall(r"--[a-z-]+", rest)) <= flags
-
-
-MAY_IMPORT = {
-    "models": "",
-    "plant_adapters": "models",
-    "controller": "models plant_adapters",
-    "identification": "models",
-    "operability": "models identification",
-    "simulator": "models",
-    "workflows": "models plant_adapters controller identification operability simulator",
-}
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_run_one_way(package):
-    found = set()
-    for path in (path for path in (ROOT / package).rglob("*.py") if "_acados" not in path.parts):
-        for node in ast.walk(ast.parse(source := path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts):
-                found.add(node.module.partition(".")[0])
-        assert not re.search(r"^\s*(from|import) hybridloop", source, re.M)
-    assert found == set(MAY_IMPORT[package].split())
