@@ -26,12 +26,7 @@ def check(
     from ..controller import ServiceFile, check_service
 
     with working():
-        settings = ServiceFile.load(service)
-        if settings.optimizer:
-            from ..workflows.studies import study_for
-
-            study_for(settings)
-        findings = check_service(settings, offline)
+        findings = check_service(ServiceFile.load(service), offline)
     passed = all(finding.level != "error" for finding in findings)
     result(as_json, {"ok": passed, "findings": [vars(f) for f in findings]}, [f"{f.level:8}{f.text}" for f in findings])
     raise typer.Exit(0 if passed else 1)
@@ -53,8 +48,8 @@ def browse(
 ) -> None:
     """List a server's tags with their ids, types and access."""
     from ..controller.service_file import connection_of
-    from ..plant_adapters.opcua_browse import browse
-    from ..plant_adapters.opcua_session import Credentials
+    from ..plant_adapters.opcua.browse import browse
+    from ..plant_adapters.opcua.session import Credentials
 
     credentials = Credentials(*connection_of(server))
     try:
@@ -76,7 +71,7 @@ def certificate(
     as_json: Json = False,
 ) -> None:
     """Make a client certificate and its private key."""
-    from ..plant_adapters.certificates import make_certificate
+    from ..plant_adapters.opcua.certificates import make_certificate
 
     public, private = make_certificate(folder, name, days, uri)
     lines = [f"Wrote {public}: have the server trust it.", f"Wrote {private}: keep it secret."]

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from ..controller import Service, ServiceFile
-from ..controller.lifecycle import Helpers
-from ..controller.optimizer import Situation
-from ..controller.pace import Pace, RealTime
+from ..controller.runtime.check import study_for
+from ..controller.runtime.lifecycle import Helpers
+from ..controller.runtime.optimizer import Situation
+from ..controller.runtime.pace import Pace, RealTime
 from .apart import run_apart
 from .signals import run_until_signalled
 
@@ -31,8 +32,6 @@ def _optimize(settings: ServiceFile, situation: Situation) -> dict[str, float]:
 def full_service(settings: ServiceFile, pace: Pace) -> Service:
     """Retraining, probation and the optimizer import their libraries, and run, in processes of their own."""
     if settings.optimizer:
-        from .studies import study_for
-
         study_for(settings)
     helpers = Helpers(
         lambda: run_apart(_retrain, settings),

@@ -4,9 +4,10 @@ import math
 from pathlib import Path
 
 from ..controller import ServiceFile
-from ..controller.optimizer import Situation
+from ..controller.runtime.check import study_for
+from ..controller.runtime.optimizer import Situation
 from ..models import HybridloopError, ModelFile
-from ..models.bundle import load_spec, read_model
+from ..models.bundle import load_spec
 from ..models.registry import Registry
 from ..operability import Flexibility, Optimum, Study, flexibility, optimize
 from ..operability.surrogates import Tables
@@ -31,19 +32,6 @@ def run_optimize(study: Study) -> Optimum:
 
 def run_flexibility(study: Study, plot: Path | None = None) -> Flexibility:
     return flexibility(study, _tables(study), plot)
-
-
-def study_for(service: ServiceFile) -> Study:
-    """The service's study, checked. The live model stands in for the one that it names."""
-    assert service.optimizer
-    study = Study.load(service.resolve(service.optimizer.study))
-    if study.optimize is None:
-        raise study.error((), "the service takes its setpoints from [optimize]. Add that table.")
-    registry = Registry(service.resolve(service.state_dir), read_model)
-    study.check_against(registry.current(service.resolve(service.model)).spec)
-    for name in set(study.optimize.decide) - service.manipulated.keys():
-        raise study.error(("optimize", "decide"), f"the service does not manipulate {name}. Move it to `fixed`.")
-    return study
 
 
 def optimize_live(service: ServiceFile, situation: Situation) -> dict[str, float]:

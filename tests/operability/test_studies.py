@@ -5,11 +5,13 @@ import json
 
 import numpy as np
 import pytest
+from hybridloop.controller import ServiceFile, check_service
 from hybridloop.controller.runtime.optimizer import Situation
+from hybridloop.models import InputError
 from hybridloop.models.registry import Registry
 from hybridloop.operability import Study, flexibility, optimize
 from hybridloop.simulator import Scenario, write_example
-from hybridloop.workflows import run_optimize, run_trial
+from hybridloop.workflows import run_optimize, run_service, run_trial
 from hybridloop.workflows.studies import optimize_live
 from scipy.optimize import brentq
 
@@ -166,6 +168,17 @@ def test_check_reads_the_services_study(reactor, capfd):
     edit(reactor / "study.toml", '"profit"', '"proffit"')
     assert hybridloop("check", reactor / "service.toml", "--offline") == 2
     assert "proffit" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "checked",
+    [lambda path: check_service(ServiceFile.load(path), offline=True), run_service],
+    ids=["check_service", "run_service"],
+)
+def test_python_refuses_a_wrong_study_as_the_command_does(reactor, checked):
+    edit(reactor / "study.toml", '"profit"', '"proffit"')
+    with pytest.raises(InputError, match="proffit"):
+        checked(reactor / "service.toml")
 
 
 def test_a_level_that_nothing_holds_has_no_flexibility(tmp_path):

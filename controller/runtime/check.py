@@ -1,0 +1,165 @@
+"""`check`: the files, the solver and every tag, with nothing written to the plant."""
+
+import asyncio
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+
+from ...models import Model
+from ...models.bundle import read_model
+from ...models.registry import Registry
+from ...models.study_file import Study
+from ...plant_adapters.opcua.link import inspect_tags, visit
+from ...plant_adapters.opcua.nodes import Node
+from ...plant_adapters.opcua.session import Credentials
+from ...plant_adapters.tags import Encoding, LinkError, Tag
+from ..decisions.cycle import Controller
+from ..engine import Engine
+from ..estimation.disturbances import likely_points
+from ..service_file import ServiceFile, physical_range
+
+
+@dataclass(frozen=True)
+class Finding:
+    level: str  # "ok", "warning" or "error"
+    text: str
+
+
+def check_service(settings: ServiceFile, offline: bool = False) -> list[Finding]:
+    """Raises InputError for a wrong file. Everything else is reported at once."""
+    if settings.optimizer:
+        study_for(settings)
+    model = Registry(settings.resolve(settings.state_dir)).current(settings.resolve(settings.model))
+    credentials = Credentials(settings.opcua, settings.path.parent)
+    engine = Engine(model, settings, settings.resolve(settings.state_dir) / "solvers")
+    findings = [
+        Finding(
+            "ok",
+            f"Model {model.spec.name}: integrating disturbances on {', '.join(engine.sensor.model.integrating) or 'nothing'}.",
+        )
+    ]
+    if engine.planner:
+        lengths = engine.planner.nmpc.lengths
+        findings.append(Finding("ok", f"Solver built: {len(lengths)} intervals over {lengths.sum():g} s."))
+    if problem := trial_solve(engine, model, settings):
+        findings.append(Finding("error", f"A test solve at the model's initial state failed: {problem}"))
+    longest = max((table.dead_time * model.spec.seconds for table in model.spec.inputs.values()), default=0)
+    if settings.horizon and longest > settings.horizon / 2:
+        findings.append(
+            Finding("warning", f"The horizon is less than twice the dead time ({longest:g} s). Lengthen it.")
+        )
+    return findings if offline else findings + asyncio.run(_check_plant(settings, model, credentials))
+
+
+def study_for(service: ServiceFile) -> Study:
+    """The service's study, checked. The live model stands in for the one that it names.
+
+    `run` calls this in the service's own process, so the model is read without loading ONNX Runtime.
+    """
+    assert service.optimizer
+    study = Study.load(service.resolve(service.optimizer.study))
+    if study.optimize is None:
+        raise study.error((), "the service takes its setpoints from [optimize]. Add that table.")
+    registry = Registry(service.resolve(service.state_dir), read_model)
+    study.check_against(registry.current(service.resolve(service.model)).spec)
+    for name in set(study.optimize.decide) - service.manipulated.keys():
+        raise study.error(("optimize", "decide"), f"the service does not manipulate {name}. Move it to `fixed`.")
+    return study
+
+
+def trial_solve(engine: Engine, model: Model, settings: ServiceFile) -> str:
+    """One cycle on readings that the model makes up itself. Returns what went wrong, if anything."""
+    spec, (state, inputs) = model.spec, likely_points(model, 1)[0]
+    for index, name in enumerate(spec.inputs):
+        inputs[index] = (
+            np.clip(inputs[index], *settings.limits(name, spec)) if name in settings.manipulated else inputs[index]
+        )
+    outputs = engine.sensor.model.outputs(np.append(state, np.zeros(len(engine.sensor.model.names))), inputs)[0]
+    made_up = dict(zip([*spec.inputs, *spec.outputs], np.append(inputs, outputs).tolist()))
+    values = {f"measured.{name}.node": made_up[name] for name in settings.measured}
+    values |= {f"manipulated.{name}.readback": made_up[name] for name in settings.manipulated}
+    values |= {tag.key: 1.0 for tag in settings.tags() if tag.key.startswith("handshake")}
+    values |= {
+        tag.key: np.nan
+        for tag in settings.tags()
+        if tag.key.endswith(("setpoint_node", "time_node")) or tag.key.startswith("lab")
+    }
+    controller = Controller(settings, spec)
+    cycle = controller.begin(values, {tag.key: Encoding() for tag in settings.tags()})
+    result = engine.step(cycle.request) if cycle.request else None
+    if result is None or result.estimate is None:
+        return result.problem if result else "the model's outputs are not finite there."
+    if result.plan and result.plan.status != "ok":
+        return f"{result.plan.status}. Check the states' `initial` values and limits."
+    disturbed, belief = engine.sensor.model, engine.sensor.belief
+    assert belief
+    if not all(
+        np.isfinite(part).all()
+        for function in (disturbed.rates, disturbed.outputs)
+        for part in function(belief.mean, inputs)
+    ):
+        return "its derivatives are not finite there."
+    return ""
+
+
+async def _check_plant(settings: ServiceFile, model: Model, credentials: Credentials) -> list[Finding]:
+    tags = settings.tags()
+    try:
+        async with visit(credentials) as directory:
+            nodes, problems = await inspect_tags(directory, tags)
+            skew = (await directory.clock() - datetime.now(UTC)).total_seconds()
+    except LinkError as error:
+        return [*_login_findings(credentials), Finding("error", f"No link to the PLC: {error}")]
+    findings = _login_findings(credentials) + [Finding("error", problem) for problem in problems.values()]
+    findings.append(
+        Finding("ok", f"{len(tags) - len(problems)} of {len(tags)} tags are there, with a usable type and access.")
+    )
+    for tag in (tag for tag in tags if tag.key not in problems):
+        node = nodes[tag.key]
+        if node.element is not None:
+            text = f"{tag.key} is element {node.element} of an array, counted from 0. It holds {node.value}."
+            findings.append(Finding("ok", text))
+        findings += _judge_node(settings, model, tag, node)
+    if abs(skew) > 30:
+        findings.append(
+            Finding("warning", f"The server's clock is {skew:+.0f} s off ours. Only lab times and certificates care.")
+        )
+    for certificate in filter(None, [credentials.pinned, credentials.own.certificate if credentials.own else None]):
+        if (days := (certificate.x509.not_valid_after_utc - datetime.now(UTC)).days) < 60:
+            findings.append(Finding("warning", f"The certificate {certificate.path} expires in {days} days."))
+    return findings
+
+
+def _login_findings(credentials: Credentials) -> list[Finding]:
+    return [Finding("warning", credentials.warning)] if credentials.warning else []
+
+
+def _judge_node(settings: ServiceFile, model: Model, tag: Tag, node: Node) -> list[Finding]:
+    key, encoding = tag.key, node.encoding_for(tag)
+    section, name, *_ = key.split(".")
+    if section == "manipulated" and tag.written:
+        (low, high), move = settings.limits(name, model.spec), settings.manipulated[name].max_move
+        ends = sorted(map(encoding.decode, encoding.raw_limits))
+        if low < ends[0] or high > ends[1] or encoding.resolution > min(move or np.inf, (high - low) / 2):
+            return [
+                Finding(
+                    "error", f"{key}: a {node.type_name} cannot hold {low:g}..{high:g} in steps of a move. Set `scale`."
+                )
+            ]
+    if not (tag.written or node.quality.usable_for(tag)):
+        forced = " A forced measurement counts as bad. Release it on the PLC." if node.quality.good else ""
+        return [Finding("warning", f"{key}: its quality is {node.quality} now.{forced}")]
+    if tag.is_measurement and node.quality.saturated:
+        return [Finding("warning", f"{key}: its quality is {node.quality} now: the true value may lie beyond it.")]
+    if isinstance(node.value, int | float) and (section == "measured" or key.endswith(".readback")):
+        (low, high), value = physical_range(model.spec, name), encoding.decode(node.value)
+        margin = 0.02 * (high - low if np.isfinite(high - low) else abs(value))
+        if not low - margin <= value <= high + margin:
+            return [
+                Finding(
+                    "warning",
+                    f"{key}: it reads {value:g}, outside the model's {low:g}..{high:g}. Check its unit, or set `scale`.",
+                )
+            ]
+    return []
