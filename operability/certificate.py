@@ -9,19 +9,21 @@ import pyscipopt as scip
 
 from .steady import SteadyState
 
+_ROUNDING = 1e-16  # A term this small may be a rounded zero, which is no scale.
+
 
 class Unsupported(Exception):
     pass
 
 
 def global_bound(
-    steady: SteadyState, cost: ca.SX, known: np.ndarray, seconds: float
+    steady: SteadyState, cost: ca.SX, known: np.ndarray, seconds: float, gap: float
 ) -> tuple[float, np.ndarray | None]:
     """A lower bound on `cost`, and SCIP's best point. Terms that are small at `known` are scaled up."""
     outputs = ca.substitute(ca.vertcat(cost, steady.balances, steady.excess), steady.given, ca.SX(steady.nominal))
     program = scip.Model()
     program.hideOutput()
-    program.setParams({"limits/time": seconds, "limits/gap": 5e-4})
+    program.setParams({"limits/time": seconds, "limits/gap": gap})
     ends = zip(steady.low.tolist(), steady.high.tolist())
     unknowns = [
         program.addVar(lb=low if math.isfinite(low) else None, ub=high if math.isfinite(high) else None)
@@ -68,7 +70,7 @@ def _translated(program: scip.Model, function: ca.Function, unknowns: list, know
                 (ca.SX.unary if len(reads) == 1 else ca.SX.binary)(code, *(ca.SX(numbers[slot]) for slot in reads))
             )
             if not (isinstance(term, scip.Expr) and term.degree() <= 1):
-                size, variable = abs(number) if 1e-16 < abs(number) < 1 else 1.0, program.addVar(lb=None)
+                size, variable = abs(number) if _ROUNDING < abs(number) < 1 else 1.0, program.addVar(lb=None)
                 # An Arrhenius factor is below what SCIP takes for zero, so its scale goes inside.
                 scaled = scip.exp(operands[0] - math.log(size)) if code == ca.OP_EXP else term * (1 / size)
                 program.addCons(scaled - variable == 0)

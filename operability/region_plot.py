@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..models.files import write_atomically
-from ..models.pages import BLUE, GREY, ORANGE, Page, Panels
+from ..common.files import write_atomically
+from ..common.pages import BLUE, GREY, ORANGE, Page, Panels
+from ..models.study_file import Uncertain
 from .steady import TOLERANCE
-from .study_file import Uncertain
 
-_STEPS = 21
+_STEPS = 21  # Along each axis. Every point of the grid solves a nonlinear program.
 
 
 def write_region(

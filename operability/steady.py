@@ -1,4 +1,10 @@
-"""A study's model at steady state, as a scaled nonlinear program."""
+"""A study's model at steady state, as a scaled nonlinear program.
+
+    F(z, p) = 0 (`balances`)        g(z, p) ≤ 0 (`excess`)        low ≤ z ≤ high
+
+z is `unknown`, p is `given`, F the states' rates and the implicit residuals, and g the study's constraints.
+Each row of F and g is divided by its typical change, so the tolerances here have no unit. IPOPT solves it.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +20,17 @@ from ..models.expressions import parse, parse_inequality
 from ..models.functions import Evaluator
 from ..models.model import state_scales
 from ..models.model_file import State, limits_of
-from .study_file import Study
+from ..models.study_file import Study
 from .surrogates import Tables, fit_surrogate
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-6  # An excess up to this counts as met. It is well above IPOPT's `tol`, so noise decides nothing.
+_SAME_ROOT = 1e-4  # Relative. Two solvers agree on one root far better than this.
+_SCALING_POINTS = 7  # Odd, and enough for a median to ignore a few points at which the model is wild.
+_FEASIBILITY_STARTS = 12  # Tried before a study is called infeasible. The first that succeeds ends the search.
+_RANGE_MARGIN = 0.02  # Of a training range: an answer at its very edge deserves no warning.
+_LIMITING_SHARE = 1e-3  # The limits' multipliers add up to 1. An interior-point solver leaves idle ones just above 0.
+_NO_VALUE = 1e3  # Stands in for a balance that is NaN. Scaled ones are near 1, so the search turns away.
+# Few iterations, since a failing start is better dropped. Limits are not relaxed: a model may have no value past them.
 _IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-9, "bound_relax_factor": 0.0}
 
 
@@ -82,7 +95,7 @@ class SteadyState:
 
     def has_the_models_roots(self, point: np.ndarray) -> bool:
         """Whether the implicit algebraics are those that a simulation would find, and not other roots."""
-        return not (np.abs(self._root_errors(point, self.nominal)[0]) > 1e-4).any()
+        return not (np.abs(self._root_errors(point, self.nominal)[0]) > _SAME_ROOT).any()
 
     def scaled(self, values: ca.SX) -> ca.SX:
         """Over how much each changes when the unknowns change by their scales; a user's units then do not matter."""
@@ -91,7 +104,7 @@ class SteadyState:
         sizes = np.median(
             [
                 np.abs(np.nan_to_num(slopes(start, self.nominal)[0], posinf=0, neginf=0)) @ reach
-                for start in self.starts(7)
+                for start in self.starts(_SCALING_POINTS)
             ],
             axis=0,
         )
@@ -135,7 +148,7 @@ class SteadyState:
         for name, closure in self._closures.items():
             inputs = self.numbers(column(parse(text).evaluate(self.values) for text in closure.inputs), point, given)
             for text, value, low, high in zip(closure.inputs, inputs, closure.low, closure.high):
-                if not low - 0.02 * (high - low) <= value <= high + 0.02 * (high - low):
+                if not low - _RANGE_MARGIN * (high - low) <= value <= high + _RANGE_MARGIN * (high - low):
                     warnings.append(
                         f"{name} is outside its training range there: {text} is {value:.4g}, not in {low:.4g}..{high:.4g}."
                     )
@@ -151,7 +164,7 @@ class SteadyState:
                 f"{self.study.path}: the objective or a constraint has no value there, or no bound. Narrow the inputs' limits."
             )
         left = least_squares(
-            lambda z: np.nan_to_num(balances(z)[0], nan=1e3), self.start, bounds=bounds, max_nfev=200
+            lambda z: np.nan_to_num(balances(z)[0], nan=_NO_VALUE), self.start, bounds=bounds, max_nfev=200
         ).fun
         name = self.names[len(self.free) + int(np.abs(left).argmax())]
         return HybridloopError(
@@ -161,7 +174,13 @@ class SteadyState:
 
 
 class Margin:
-    """The largest excess over any limit, made as small as the free inputs can make it (Halemane and Grossmann's ψ)."""
+    """The largest excess over any limit, made as small as the free inputs can make it (Halemane and Grossmann's ψ).
+
+        ψ(p) = min t over z and t,  subject to  F(z, p) = 0,  g(z, p) ≤ t,  t ≥ -1
+
+    t is `worst`. Its floor keeps the program bounded where nothing limits. Here g also holds the states' limits, and
+    `slope` is ∂ψ/∂p. p is feasible if ψ ≤ 0. See section 5.2 of Forster's thesis (ETH Zurich), equation 5.2.
+    """
 
     def __init__(self, steady: SteadyState) -> None:
         labels, excess, owners = steady.limits_of_unknowns()
@@ -190,14 +209,16 @@ class Margin:
                     -found["lam_p"].full()[:, 0],
                 )
                 weights = found["lam_g"].full()[self._steady.balances.numel() :, 0]
-                self.limiting = " and ".join(label for label, weight in zip(self.labels, weights) if weight > 1e-3)
+                self.limiting = " and ".join(
+                    label for label, weight in zip(self.labels, weights) if weight > _LIMITING_SHARE
+                )
             if least <= TOLERANCE:
                 break
         return least
 
     def require_feasible(self, what: str) -> None:
         steady = self._steady
-        least = self(steady.nominal, steady.starts(12))
+        least = self(steady.nominal, steady.starts(_FEASIBILITY_STARTS))
         if np.isinf(least):
             raise steady.no_steady_state()
         if least > TOLERANCE:

@@ -1,4 +1,9 @@
-"""A quantity that is known only from samples or from a simulation, as a closure that a solver can use."""
+"""A quantity that is known only from samples or from a simulation, as a closure that a solver can use.
+
+The samples (u, y) come from a table, or from runs at a Latin hypercube over the inputs' limits. `identify` fits
+y = s(u) as a static model, and s joins the study's equations. Chapters 4 and 5 of Forster's thesis (ETH Zurich) use
+algebraic surrogates in this way; the fitting here differs.
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -7,14 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
+from ..common.errors import suggest
 from ..models import Experiment, HybridloopError, ModelFile, load_model
-from ..models.errors import suggest
 from ..models.model import Closure
 from ..models.model_file import limits_of
 from ..models.simulation import Simulation
-from .study_file import Study
+from ..models.study_file import Study
 
 Tables = Mapping[str, Mapping[str, np.ndarray]]  # by surrogate, its table's columns
+
+_FEWEST_SAMPLES = 10  # With fewer, too little is left to fit once some are held out.
+_NOISE_SHARE = 2e-3  # Of the samples' spread. They may be exact, but the fit needs a noise to weigh its errors by.
 
 
 @dataclass(frozen=True)
@@ -49,17 +57,20 @@ def fit_surrogate(study: Study, name: str, spec: ModelFile, tables: Tables) -> S
                 )
         samples = np.column_stack([columns[label] for label in wanted])
     usable = samples[np.isfinite(samples).all(axis=1)]
-    if len(usable) < max(len(samples) / 2, 10):
+    if len(usable) < max(len(samples) / 2, _FEWEST_SAMPLES):
         raise study.error(
             ("surrogates", name),
-            f"{len(usable)} of {len(samples)} samples have a value; it needs 10, and at least half. "
+            f"{len(usable)} of {len(samples)} samples have a value; it needs {_FEWEST_SAMPLES}, and at least half. "
             + ("Narrow the inputs' limits." if settings.simulate else "Add complete rows to the table."),
         )
     # Validation holds out blocks of rows, and a table is often sorted.
     usable = np.random.default_rng(0).permutation(usable)
     inputs, output = json.dumps(settings.inputs, ensure_ascii=False), f"sampled_{name}"
     lines = ["[inputs]", *(f'"{used}" = {{}}' for used in settings.inputs), "[outputs]"]
-    lines += [f'"{output}" = {{ equals = "{name}", noise = {2e-3 * usable[:, -1].std() or 1.0} }}', "[closures]"]
+    lines += [
+        f'"{output}" = {{ equals = "{name}", noise = {_NOISE_SHARE * usable[:, -1].std() or 1.0} }}',
+        "[closures]",
+    ]
     lines += [f'"{name}" = {{ inputs = {inputs}, max_terms = {settings.max_terms}, guess = {usable[:, -1].mean()} }}']
     static = ModelFile.parse("\n".join(lines), study.path)
     rows = Experiment.of(static, np.arange(float(len(usable))), dict(zip([*settings.inputs, output], usable.T)))

@@ -1,4 +1,12 @@
-"""Moving-horizon estimation on acados, with the states' limits and a filtering arrival cost."""
+"""Moving-horizon estimation on acados, with the states' limits and a filtering arrival cost.
+
+Over the window's samples k = 0..N, with f, h, x, y and `wander` as in kalman.py:
+
+    minimise    (x[0] - m)ᵀ P⁻¹ (x[0] - m) + Σ |w[k]|² + Σ |(h(x[k]) - y[k]) / noise|²
+    subject to  x[k+1] = f(x[k]) + √wander w[k],  low ≤ x[k] ≤ high (soft)
+
+m and P are the belief just before sample 0, so that no measurement counts twice. The estimate is x[N].
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -7,9 +15,18 @@ import casadi as ca
 import numpy as np
 
 from ..acados import Problem, Solver
-from ..discretisation import Discretised, Layout
+from ..acados.discretisation import Discretised, Layout
 from .disturbances import DisturbedModel
 from .kalman import Belief, ExtendedFilter, Sample, square_root
+
+_ACCURACY = 1e-6  # Of one step's integration: its error must vanish beside a sensor's noise.
+# The rest count in standard deviations, as the unknowns do.
+_LIMIT_COST = 1e3  # Linear, and far above a plausible misfit's slope, so that a soft limit holds where it can.
+_LIMIT_CURVATURE = 1e2  # Quadratic, which keeps the QP strictly convex in its slacks.
+_NO_LIMIT = 1e3  # A limit further off never binds, and an infinite one would spoil the QP's scaling.
+_ITERATIONS, _SETTLED = 10, 1e-4  # The start is the last solution, so few steps are needed; the cap bounds a cycle.
+_ADRIFT = 1.0  # A solve whose last step is still this long is dropped for the Kalman filter's estimate.
+_LEAST_SCALE = 1e-150  # For a state known exactly. It can be divided by, and its square is still a normal float.
 
 
 class _Entry(NamedTuple):
@@ -27,7 +44,7 @@ class MovingHorizonFilter(ExtendedFilter):
     def __init__(self, model: DisturbedModel, window: int, seconds: float, cache: Path) -> None:
         super().__init__(model)
         spec, size, count = model.model.spec, model.size, model.count
-        plant = Discretised(model.model, model.names, seconds, 1e-6)
+        plant = Discretised(model.model, model.names, seconds, _ACCURACY)
         inputs, outputs = len(spec.inputs), len(spec.outputs)
         layout = Layout(
             seconds=1, held=inputs, inputs=inputs, implicit=len(spec.implicit), outputs=outputs, weights=outputs,
@@ -48,13 +65,13 @@ class MovingHorizonFilter(ExtendedFilter):
         problem = Problem(x, noise, vector, following, residuals, misfit, soft, window, 0, False, False)
         self._solver = Solver(problem, cache)
         self._p, self._length = layout.views(self._solver.p), window
-        self._solver.linear[:], self._solver.quadratic[:] = 1e3, 1e2
+        self._solver.linear[:], self._solver.quadratic[:] = _LIMIT_COST, _LIMIT_CURVATURE
 
     def update(self, belief: Belief, sample: Sample) -> Belief:
         filtered = super().update(belief, sample)
         prior, past = Belief(belief.mean, belief.covariance), belief.window[-self._length :]
         window = (*past, _Entry(prior, sample, filtered.mean))
-        path = self._solve(window, np.sqrt(np.diag(filtered.covariance)) + 1e-150) if past else None
+        path = self._solve(window, np.maximum(np.sqrt(np.diag(filtered.covariance)), _LEAST_SCALE)) if past else None
         if path is None:
             return Belief(filtered.mean, filtered.covariance, window)
         return Belief(path[-1], filtered.covariance, tuple(e._replace(estimate=x) for e, x in zip(window, path)))
@@ -80,7 +97,7 @@ class MovingHorizonFilter(ExtendedFilter):
                     np.exp(-sample.seconds * model.fading),
                 )
         for bound, limit in ((solver.soft_low, model.low), (solver.soft_high, model.high)):
-            bound[:] = ((limit - centre) / scale)[:, self._limited].clip(-1e3, 1e3)
-        if solver.solve(10, 1e-4) not in ("converged", "unconverged") or solver.last_step > 1:
+            bound[:] = ((limit - centre) / scale)[:, self._limited].clip(-_NO_LIMIT, _NO_LIMIT)
+        if solver.solve(_ITERATIONS, _SETTLED) not in ("converged", "unconverged") or solver.last_step > _ADRIFT:
             return None
         return self._within_limits(centre + scale * solver.x)[padding:]

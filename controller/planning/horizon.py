@@ -1,21 +1,35 @@
-"""The intervals of the horizon, and how dead time maps planned inputs onto them."""
+"""The intervals of the horizon, and how dead time maps planned inputs onto them.
+
+Move blocking: of n intervals, number k lasts r^max(k - n // 4, 0) cycles, rounded to whole ones. The growth r ≥ 1 is
+the root that makes them add up to the horizon.
+
+Dead time θ: the input is u[j] on the interval I[j], and the plant feels u(t - θ). Interval k takes the mean of that,
+
+    felt[k] = Σ_j u[j] |(I[k] - θ) ∩ I[j]| / |I[k]|
+
+which keeps the input's integral exact for any θ. Planned intervals give `delay_taps`, and past cycles `InputHistory`.
+"""
 
 import numpy as np
+
+_ROUNDING = 1e-9  # A ratio of times is taken as exact within this: 0.3 / 0.1 is three cycles.
+_FINE_PART = 4  # The first quarter of the intervals stay one cycle long, since the near moves matter most.
+_ONE_CYCLE = 1.01  # A horizon up to so many cycles is not split: the rest would be a sliver.
 
 
 def intervals(sample_time: float, horizon: float, most: int) -> np.ndarray:
     """One cycle each if `most` allows, else growing. The last takes what remains, so the sum is exact."""
-    cycles = int(horizon / sample_time + 1e-9)
+    cycles = int(horizon / sample_time + _ROUNDING)
     counts = np.ones(min(cycles, most))
     if cycles > most > 1:
         from scipy.optimize import brentq  # Slow to import, and short horizons never need it.
 
-        powers = np.maximum(np.arange(most) - most // 4, 0)
-        growth = brentq(lambda ratio: np.sum(ratio**powers) - cycles, 1, cycles ** (1 / powers[-1]) + 1e-9)
+        powers = np.maximum(np.arange(most) - most // _FINE_PART, 0)
+        growth = brentq(lambda ratio: np.sum(ratio**powers) - cycles, 1, cycles ** (1 / powers[-1]) + _ROUNDING)
         counts = np.sort(np.diff(np.round(np.cumsum(growth**powers)), prepend=0))
     lengths = counts * sample_time
     lengths[-1] += horizon - lengths.sum()
-    if len(lengths) == 1 and most > 1 and lengths[0] > 1.01 * sample_time:
+    if len(lengths) == 1 and most > 1 and lengths[0] > _ONE_CYCLE * sample_time:
         return np.array([sample_time, horizon - sample_time])
     return lengths
 
@@ -23,7 +37,7 @@ def intervals(sample_time: float, horizon: float, most: int) -> np.ndarray:
 def overlaps(edges: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """The share of each interval between `edges` that each interval between `sources` covers."""
     shared = np.minimum(edges[1:, None], sources[1:]) - np.maximum(edges[:-1, None], sources[:-1])
-    return np.where(shared > 1e-9 * np.diff(edges)[:, None], shared, 0) / np.diff(edges)[:, None]
+    return np.where(shared > _ROUNDING * np.diff(edges)[:, None], shared, 0) / np.diff(edges)[:, None]
 
 
 def delay_taps(edges: np.ndarray, dead_time: float) -> np.ndarray:
@@ -37,6 +51,7 @@ class InputHistory:
     """The inputs applied in past cycles, as far back as the longest dead time."""
 
     def __init__(self, dead_times: np.ndarray, sample_time: float, edges: np.ndarray) -> None:
+        # The last cycle's felt value reaches one cycle beyond the dead time; one more is spare, against rounding.
         depth = int(np.ceil(dead_times.max(initial=0) / sample_time)) + 2
         past = np.arange(-depth, 1) * sample_time
         self._last_cycle = np.array([overlaps(past[-2:] - delay, past)[0] for delay in dead_times]).reshape(-1, depth).T
