@@ -3,9 +3,9 @@
 import casadi as ca
 import numpy as np
 from hybridloop.identification import identify
-from hybridloop.identification.dynamics import Dynamics
-from hybridloop.identification.grid import lay_out
-from hybridloop.identification.smoother import Smoother
+from hybridloop.identification.numerics.dynamics import Dynamics
+from hybridloop.identification.numerics.grid import lay_out
+from hybridloop.identification.numerics.smoother import Smoother
 from hybridloop.models import Experiment, ModelFile
 from hybridloop.models.bundle import as_model
 

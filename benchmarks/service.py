@@ -13,8 +13,8 @@ import aiohttp
 import numpy as np
 import psutil
 from hybridloop.controller import Service, ServiceFile
-from hybridloop.controller.cycle import Cycle
-from hybridloop.controller.pace import RealTime
+from hybridloop.controller.decisions.cycle import Cycle
+from hybridloop.controller.runtime.pace import RealTime
 from hybridloop.controller.service_file import HttpSettings
 from hybridloop.models import load_model
 from hybridloop.models.registry import Ledger

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 from hybridloop.controller import ServiceFile
-from hybridloop.controller.cycle import Cycle
+from hybridloop.controller.decisions.cycle import Cycle
 from hybridloop.simulator import Scenario
 from hybridloop.simulator.scenario import LOOP_FAULTS, SENSOR_FAULTS, Event
 from hybridloop.workflows.acceptance import TestStand

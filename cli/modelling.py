@@ -97,9 +97,9 @@ def diagnose(
     from dataclasses import asdict
 
     from .. import identification
+    from ..common.files import write_atomically
     from ..models import load_model
     from ..models.bundle import load_spec
-    from ..models.files import write_atomically
     from ..plant_adapters import read_experiments
 
     spec = load_spec(model)
@@ -137,9 +137,9 @@ def profiles(
     as_json: Json = False,
 ) -> None:
     """Step 1 alone: write the table of what the closures must have been."""
+    from ..common.files import write_atomically
     from ..identification import estimate_profiles
     from ..models.bundle import load_spec
-    from ..models.files import write_atomically
     from ..plant_adapters import read_experiments
 
     protect_inputs(out, [model, *logs])
@@ -279,7 +279,7 @@ def convert(
 
 
 def protect_inputs(out: Path, inputs: list[Path]) -> None:
-    from ..models.files import refuse_overwriting
+    from ..common.files import refuse_overwriting
     from ..plant_adapters.logs.reader import files_of
 
     refuse_overwriting(out, [file for path in inputs for file in files_of(path)])

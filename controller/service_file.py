@@ -8,10 +8,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
+from ..common.errors import suggest
+from ..common.settings import Bounded, Count, Limit, NonNegative, Positive, SettingsFile, Table
 from ..models import ModelFile
-from ..models.errors import suggest
-from ..models.settings import Bounded, Count, Limit, NonNegative, Positive, SettingsFile, Table
-from ..plant_adapters.opcua_settings import NodeId, OpcUaSettings
+from ..plant_adapters.opcua.settings import NodeId, OpcUaSettings
 from ..plant_adapters.tags import Role, Tag
 
 

@@ -1,10 +1,10 @@
 from .diagnosis.ranking import Diagnosis, diagnose
 from .importing import import_closure
 from .pipeline import Identification, Options, identify
-from .profiles import Profiles, estimate_profiles
-from .selection import select_inputs
-from .training import train_closures
-from .tuning import tune_closures
+from .steps.step1_profiles import Profiles, estimate_profiles
+from .steps.step2_inputs import select_inputs
+from .steps.step3_training import train_closures
+from .steps.step4_fine_tuning import tune_closures
 
 __all__ = [
     "Diagnosis",

@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 import polars as pl
 
+from ..common.errors import suggest
+from ..common.files import read_bytes
 from ..models import InputError, Model, load_model, save_bundle
 from ..models.equations import column
-from ..models.errors import suggest
 from ..models.expressions import ExpressionError, parse
-from ..models.files import read_bytes
 from ..models.functions import Evaluator
 from ..models.model import Closure
 from ..models.onnx_import import self_contained

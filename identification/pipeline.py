@@ -6,15 +6,15 @@ from pathlib import Path
 
 from ..models import Experiment, InputError, Model, ModelFile, save_bundle
 from ..models.model_file import Family
-from .assembly import assemble
-from .formulas.proposals import Proposals, families_of, propose_formulas
-from .profiles import Profiles, estimate_profiles
-from .report import verdict, write_report
-from .selection import DEFAULT_THRESHOLD, Choice, select_inputs
-from .smoother import Regulariser, Shape
-from .training import Recipe, train_closures
-from .tuning import Tuned, tune_closures
-from .workers import Progress, start_workers
+from .numerics.smoother import Regulariser, Shape
+from .numerics.workers import Progress, start_workers
+from .results.assembly import assemble
+from .results.report import verdict, write_report
+from .steps.step1_profiles import Profiles, estimate_profiles
+from .steps.step2_inputs import DEFAULT_THRESHOLD, Choice, select_inputs
+from .steps.step3_formulas import Proposals, families_of, propose_formulas
+from .steps.step3_training import Recipe, train_closures
+from .steps.step4_fine_tuning import Tuned, tune_closures
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,17 +10,17 @@ from onnx import helper, numpy_helper
 
 from ..models import Experiment, HybridloopError, Model
 from ..models.model import Closure
-from .adequacy import require_enough_data
-from .assembly import assemble
-from .dynamics import Dynamics, Unknowns
-from .grid import Grid, lay_out
-from .network import Link, Network
-from .profiles import MAX_SHOOTING_ROWS
-from .report import verdict
-from .shooting import Fit
-from .smoother import invert_outputs
-from .tuning import Candidate, Ready, compete
-from .workers import Progress, start_workers
+from .closures.network import Link, Network
+from .numerics.dynamics import Dynamics, Unknowns
+from .numerics.grid import Grid, lay_out
+from .numerics.shooting import Fit
+from .numerics.smoother import invert_outputs
+from .numerics.workers import Progress, start_workers
+from .results.assembly import assemble
+from .results.report import verdict
+from .steps.adequacy import require_enough_data
+from .steps.step1_profiles import MAX_SHOOTING_ROWS
+from .steps.step4_fine_tuning import Candidate, Ready, compete
 
 _LIVE = "the live model"
 _LEAST_MOVEMENT = 10.0  # of some output, in standard deviations of its noise

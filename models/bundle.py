@@ -13,12 +13,12 @@ from typing import Any
 import casadi as ca
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from .errors import HybridloopError, InputError
+from ..common.errors import HybridloopError, InputError
+from ..common.files import read_bytes, scratch_beside, sync_folder, write_atomically
+from ..common.settings import NonNegative, Positive, decode_text
 from .expressions import ExpressionError, parse
-from .files import read_bytes, scratch_beside, sync_folder, write_atomically
 from .model import Closure, Model, ModelError
 from .model_file import ModelFile
-from .settings import NonNegative, Positive, decode_text
 
 BUNDLE_FORMAT = 1
 MANIFEST = "bundle.json"

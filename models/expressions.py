@@ -9,7 +9,7 @@ from typing import Any
 
 import casadi as ca
 
-from .errors import suggest
+from ..common.errors import suggest
 
 MAX_NESTING = 100
 MAX_LENGTH = 200_000

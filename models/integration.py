@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from .errors import HybridloopError
+from ..common.errors import HybridloopError
 from .functions import Evaluator
 from .model_file import ModelFile, limits_of
 

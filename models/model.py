@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
+from ..common.errors import InputError
 from .equations import Equations, Law, column
-from .errors import InputError
 from .model_file import ModelFile, limits_of
 
 if TYPE_CHECKING:

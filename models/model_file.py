@@ -8,9 +8,9 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from .errors import suggest
+from ..common.errors import suggest
+from ..common.settings import Bounded, Key, NonNegative, Positive, SettingsFile, Table
 from .expressions import FUNCTIONS, NAME, Expression, ExpressionError, parse, parse_inequality
-from .settings import Bounded, Key, NonNegative, Positive, SettingsFile, Table
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 Family = Literal["mlp", "polynomial", "power-law", "symbolic", "auto"]

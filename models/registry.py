@@ -12,9 +12,9 @@ from typing import Annotated
 
 from pydantic import Field, TypeAdapter
 
+from ..common.errors import HybridloopError, InputError
+from ..common.files import open_lock, write_atomically
 from .bundle import load_model, write_bundle
-from .errors import HybridloopError, InputError
-from .files import open_lock, write_atomically
 from .model import Model
 
 REGISTRY_FORMAT = 1

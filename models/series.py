@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .files import write_atomically
+from ..common.files import write_atomically
 from .model_file import ModelFile
 
 

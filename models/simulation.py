@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
+from ..common.errors import InputError
 from .equations import entries
-from .errors import InputError
 from .functions import Evaluator
 from .integration import IntegrationError, Integrator
 from .model import Model

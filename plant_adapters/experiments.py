@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..common.errors import suggest
 from ..models import Experiment, InputError, ModelFile, Series
-from ..models.errors import suggest
 from .logs.cells import folded, split_unit
 from .logs.options import Log, LogOptions
 from .logs.reader import TIME_UNIT_SECONDS, read_log

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from ..common.errors import suggest
+from ..common.files import write_atomically
 from ..models import InputError
-from ..models.errors import suggest
-from ..models.files import write_atomically
 
 _EXAMPLES = Path(__file__).parent / "examples"
 

@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 
 import casadi as ca
 
+from ..common.files import write_atomically
 from ..models.equations import column
 from ..models.expressions import parse_inequality
-from ..models.files import write_atomically
 from ..models.functions import Evaluator
 from .scenario import Expectation
 

@@ -8,12 +8,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ..common.errors import suggest
+from ..common.files import read_bytes
+from ..common.settings import MAX_FILE_BYTES, Bounded, NonNegative, Positive, SettingsFile, Table, decode_text
 from ..models import ModelFile
-from ..models.errors import suggest
 from ..models.expressions import parse_inequality
-from ..models.files import read_bytes
 from ..models.model_file import check_expression
-from ..models.settings import MAX_FILE_BYTES, Bounded, NonNegative, Positive, SettingsFile, Table, decode_text
 
 SENSOR_FAULTS = ("bad", "uncertain", "nan", "frozen", "offset", "stuck-at", "overridden", "saturated")
 LOOP_FAULTS = ("manual", "stuck", "refuse-writes")

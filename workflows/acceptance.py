@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..controller import ServiceFile
-from ..controller.cycle import Cycle
+from ..controller.decisions.cycle import Cycle
 from ..simulator import PlcServer, Rig, Scenario
 from ..simulator.expectations import Outcome
 from ..simulator.scenario import Event

@@ -15,7 +15,7 @@ from ..models import HybridloopError
 
 async def run_apart(function: Callable[..., Any], *arguments: Any) -> Any:
     """Cancelling the call ends the process."""
-    from ..controller.worker import ONE_THREAD
+    from ..controller.runtime.worker import ONE_THREAD
 
     process = await asyncio.create_subprocess_exec(
         sys.executable, "-P", "-c", f"import os; os.nice(19); from {__name__} import serve; serve()",
@@ -46,7 +46,7 @@ def volunteer_for_oom_kill() -> None:
 
 def serve() -> None:
     volunteer_for_oom_kill()
-    from ..controller.engine_child import end_with_parent
+    from ..controller.runtime.engine_child import end_with_parent
 
     end_with_parent()
     with os.fdopen(os.dup(1), "wb") as channel:

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from ..controller import ServiceFile
-from ..controller.cycle import Cycle
+from ..controller.decisions.cycle import Cycle
 from ..controller.monitoring.web import TOKEN_VARIABLE
 from ..controller.service_file import HttpSettings
 from ..identification import identify
-from ..identification.workers import Progress
+from ..identification.numerics.workers import Progress
 from ..models import HybridloopError, InputError, ModelFile, Series
 from ..plant_adapters import read_experiments
 from ..simulator import Rig, Scenario, write_example

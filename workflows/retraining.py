@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ..controller import ServiceFile
-from ..controller.state_folder import ask_for_step_test, is_in_use, step_test_answer
+from ..controller.runtime.state_folder import ask_for_step_test, is_in_use, step_test_answer
+from ..identification.numerics.workers import Progress
 from ..identification.refit import refit
-from ..identification.workers import Progress
 from ..models import HybridloopError, Model, save_bundle
 from ..models.registry import Registry
 from ..plant_adapters.historian import historian_at, last_event_cycle

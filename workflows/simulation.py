@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..models.files import refuse_overwriting, write_atomically
+from ..common.files import refuse_overwriting, write_atomically
 from ..simulator import PlcServer, Rig, Scenario
 from .signals import run_until_signalled
 

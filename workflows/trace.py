@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..common.files import write_atomically
+from ..common.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
 from ..controller import ServiceFile
-from ..controller.cycle import Controller, Cycle
-from ..controller.supervisor import Mode
+from ..controller.decisions.cycle import Controller, Cycle
+from ..controller.decisions.supervisor import Mode
 from ..models import Series
-from ..models.files import write_atomically
-from ..models.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
 
 MAX_CYCLES = 1_000_000
 

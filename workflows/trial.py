@@ -3,7 +3,7 @@
 import contextlib
 
 from ..controller import ServiceFile
-from ..controller.cycle import Controller, Cycle
+from ..controller.decisions.cycle import Controller, Cycle
 from ..controller.engine import Engine
 from ..models import InputError, Model, load_model
 from ..plant_adapters.tags import LinkError

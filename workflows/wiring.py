@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
+from ..common.errors import suggest
 from ..controller import ServiceFile
-from ..controller.cycle import Controller
+from ..controller.decisions.cycle import Controller
 from ..models import InputError
-from ..models.errors import suggest
-from ..plant_adapters.opcua_settings import OpcUaSettings
+from ..plant_adapters.opcua.settings import OpcUaSettings
 from ..plant_adapters.tags import Encoding, LinkError, Readings, Tag
 from ..simulator import Rig, Scenario
 from ..simulator.rig import AT_HIGH, AT_LOW, OVERRIDDEN

@@ -17,8 +17,8 @@ from pathlib import Path
 
 import casadi as ca
 
+from ...common.files import give_to_folder_owner, make_folder
 from ...models import HybridloopError, InputError
-from ...models.files import give_to_folder_owner, make_folder
 
 ACADOS = Path(__file__).parents[1] / "_acados"
 CACHE_VARIABLE = "HYBRIDLOOP_SOLVER_CACHE"

@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import expm, null_space
 
+from ...common.errors import suggest
 from ...models import InputError, Model
 from ...models.equations import column, entries
-from ...models.errors import suggest
 from ...models.expressions import parse
 from ...models.functions import Evaluator
 from ...models.integration import Integrator

@@ -16,7 +16,7 @@ from ..service_file import EstimatorSettings
 from .disturbances import DisturbedModel
 from .kalman import Belief, ExtendedFilter, Sample, UnscentedFilter
 from .moving_horizon import MovingHorizonFilter
-from .tuning import Tuning
+from .noise_levels import Tuning
 
 
 class EstimationError(HybridloopError):

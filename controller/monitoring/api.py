@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
+from ...common.errors import suggest
+from ...common.settings import NonNegative, Table
 from ...models import InputError
-from ...models.errors import suggest
-from ...models.settings import NonNegative, Table
 
 if TYPE_CHECKING:
-    from ..service import Service
+    from ..runtime.service import Service
 
 Name = Annotated[str, Field(max_length=200)]
 

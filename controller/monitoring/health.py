@@ -6,8 +6,8 @@ import os
 import socket
 import time
 
-from ..cycle import Cycle
-from ..pace import Pace
+from ..decisions.cycle import Cycle
+from ..runtime.pace import Pace
 
 _START_SECONDS = 600.0
 

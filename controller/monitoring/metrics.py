@@ -7,13 +7,13 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..cycle import CONTROL_LOST, Cycle
-from ..signals import BAD, QUALITIES
-from ..snapshot import estimates_of
-from ..supervisor import Mode
+from ..decisions.cycle import CONTROL_LOST, Cycle
+from ..decisions.signals import BAD, QUALITIES
+from ..decisions.supervisor import Mode
+from ..runtime.snapshot import estimates_of
 
 if TYPE_CHECKING:
-    from ..service import Service
+    from ..runtime.service import Service
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _SOLVER_OUTCOMES = ("ok", "unconverged", "qp failed", "not finite", "no answer")

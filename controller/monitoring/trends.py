@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..cycle import Cycle
+from ..decisions.cycle import Cycle
 from ..planning.horizon import intervals
-from ..snapshot import estimates_of
+from ..runtime.snapshot import estimates_of
 
 if TYPE_CHECKING:
-    from ..service import Service
+    from ..runtime.service import Service
 
 _MAX_SOFT_SENSORS = 8
 

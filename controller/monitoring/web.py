@@ -14,16 +14,16 @@ from aiohttp import web
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import ValidationError
 
+from ...common.settings import explain
 from ...models import HybridloopError, InputError
-from ...models.settings import explain
-from ..cycle import Cycle
+from ..decisions.cycle import Cycle
 from .api import ACTIONS
 from .health import Health
 from .metrics import Metrics
 from .trends import Trends
 
 if TYPE_CHECKING:
-    from ..service import Service
+    from ..runtime.service import Service
 
 TOKEN_VARIABLE = "HYBRIDLOOP_TOKEN"
 _MAX_BODY, _MAX_CONNECTIONS, _BODY_SECONDS, _TURN_SECONDS = 4096, 200, 5.0, 0.004

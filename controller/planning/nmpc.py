@@ -10,7 +10,7 @@ from ...models import Model
 from ...models.equations import entries
 from ...models.functions import bind, function_of
 from ..acados import Problem, Solver
-from ..discretisation import Discretised, Layout
+from ..acados.discretisation import Discretised, Layout
 from ..service_file import ServiceFile
 from .goals import Goals
 from .horizon import InputHistory, delay_taps, intervals

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...models import Experiment, HybridloopError, InputError, Model, ModelFile
-from ..adequacy import require_enough_data
-from ..assembly import rmse
-from ..dynamics import Dynamics, Unknowns
-from ..formulas.through_simulation import Evidence
-from ..grid import lay_out
+from ..numerics.dynamics import Dynamics, Unknowns
+from ..numerics.grid import lay_out
+from ..numerics.shooting import Fit
+from ..numerics.smoother import invert_outputs
+from ..numerics.workers import Progress, start_workers
 from ..refit import Rescaled
-from ..shooting import Fit
-from ..smoother import invert_outputs
-from ..workers import Progress, start_workers
+from ..results.assembly import rmse
+from ..steps.adequacy import require_enough_data
+from ..steps.step4_terms import Evidence
 from .search import Hypothesis, correct, opened
 from .slots import Slot, extended, improved_text, slots_of
 

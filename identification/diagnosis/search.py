@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...models import ModelFile
-from ..formulas.through_simulation import Evidence
-from ..shooting import Fit
+from ..numerics.shooting import Fit
+from ..steps.step4_terms import Evidence
 from .slots import Slot, with_open_slots
 
 _MOST_VARIABLES = 6

@@ -7,11 +7,11 @@ from itertools import count
 
 import tomlkit
 
+from ...common.errors import suggest
 from ...models import InputError, ModelFile
-from ...models.errors import suggest
 from ...models.expressions import Expression, parse
 from ...models.model_file import ClosureSpec
-from ..formulas.formula import Formula
+from ..closures.formula import Formula
 
 
 @dataclass(frozen=True)

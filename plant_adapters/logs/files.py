@@ -11,8 +11,8 @@ from typing import Any
 
 import polars as pl
 
-from ...models.errors import suggest
-from ...models.files import marked_encoding, read_bytes
+from ...common.errors import suggest
+from ...common.files import marked_encoding, read_bytes
 from .cells import VALUE_KINDS, Kind, kind_of, tidy
 from .options import Source
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ...models.errors import suggest
+from ...common.errors import suggest
 from .cells import Kind, folded, is_time_name, split_unit, time_unit_in
 from .layout import Column
 from .numbers import Numbers

@@ -1,0 +1,102 @@
+"""Fixed-step dynamics for the optimisers, and the layout of their parameter vectors."""
+
+import contextlib
+
+import casadi as ca
+import numpy as np
+
+from ...models import Model
+from ...models.equations import entries
+from ...models.integration import IntegrationError, Scheme
+from ...models.model import state_scales
+from ...models.simulation import Simulation
+
+
+class Layout:
+    """Named stretches of one vector."""
+
+    def __init__(self, **sizes: int) -> None:
+        ends = np.cumsum(list(sizes.values())).tolist()
+        self.slices = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
+        self.size = ends[-1]
+
+    def views(self, table: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: table[..., part] for name, part in self.slices.items()}
+
+    def symbols(self, vector: ca.SX) -> dict[str, ca.SX]:
+        return {name: vector[part, 0] for name, part in self.slices.items()}
+
+
+class Discretised:
+    """The model with offsets on `disturbed`, as functions that can be turned into C.
+
+    `held` is the inputs, the offsets, and a starting point for the implicit algebraics.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        disturbed: list[str],
+        longest: float,
+        accuracy: float,
+        stiff: bool | None = None,
+        steps: int | None = None,
+    ) -> None:
+        spec, self._accuracy = model.spec, accuracy
+        self._state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.inputs))
+        offsets, start = ca.SX.sym("d", len(disturbed)), ca.SX.sym("z", len(spec.implicit))
+        self.equations = model.equations(self._state, inputs, dict(zip(disturbed, entries(offsets))), start)
+        self._held = ca.vertcat(inputs, offsets, start)
+        self._field = ca.Function("field", [self._state, self._held], [self.equations.rates], {"cse": True})
+        options = [Scheme(False, 1), Scheme(False, 2), Scheme(False, 4), Scheme(True, 1), Scheme(False, 8)]
+        options += [Scheme(True, 2), Scheme(True, 4)]
+        if steps:
+            options = [Scheme(False, steps), Scheme(True, steps)]
+        self.scheme = self._cheapest([o for o in options if stiff in (None, o.stiff)], model, len(disturbed), longest)
+        # Flat code runs fastest, but takes too long to compile for a large model.
+        size = self._field.n_instructions() * self.scheme.steps * (25 if self.scheme.stiff else 4)
+        self.symbol = ca.SX if size * min(len(spec.states) + 2, 10) < 40_000 else ca.MX
+
+    def advance(self, state: ca.SX, held: ca.SX, duration: ca.SX) -> ca.SX:
+        return self.scheme.advance(self._field, state, held, duration)
+
+    def function(self, names: list[str]) -> ca.Function:
+        return ca.Function("values", [self._state, self._held], [self.equations.pick(names)], {"cse": True})
+
+    def _cheapest(self, options: list[Scheme], model: Model, offsets: int, duration: float) -> Scheme:
+        """Judged against the adaptive integrator, along runs with random inputs from the usual initial state."""
+        spec, random, simulation = model.spec, np.random.default_rng(0), Simulation(model)
+        centre = np.array([table.start for table in spec.inputs.values()])
+        reach = np.array([t.max - t.min if np.isfinite(t.max - t.min) else 0.0 for t in spec.inputs.values()]) / 2
+        implicit = [spec.reported.index(name) for name in spec.implicit]
+        samples = []
+        for _ in range(6 if spec.states else 0):
+            state = model.prior()[0]
+            with contextlib.suppress(IntegrationError):
+                for _ in range(10):
+                    inputs = centre + reach * random.triangular(-1, 0, 1, len(centre))
+                    after = simulation.advance(state, inputs, duration)
+                    start = simulation.reported(state, inputs)[0][implicit]
+                    samples.append((state, np.concatenate([inputs, np.zeros(offsets), start]), after))
+                    state = after
+        if not samples:
+            return options[-1]
+        states, held, truth = map(np.array, zip(*samples))
+        sizes = np.minimum(
+            state_scales(spec, np.abs(truth).max(axis=0)), 5 * np.ptp(np.vstack([states, truth]), axis=0)
+        )
+        sizes = np.maximum(sizes, 1e-6 * np.abs(truth).max(axis=0)) + 1e-300
+        # At a limit the adaptive run stops and the optimiser's model does not; only stability counts there.
+        at_limit = np.array([[value in (t.min, t.max) for value, t in zip(row, spec.states.values())] for row in truth])
+        for scheme in options:
+            one_step = Scheme(scheme.stiff).advance(
+                self._field, self._state, self._held, ca.SX(duration / scheme.steps)
+            )
+            step = ca.Function("step", [self._state, self._held], [one_step])
+            reached = states.T
+            for _ in range(scheme.steps):
+                reached = step(reached, held.T).full()
+            error = (np.abs(reached.T - truth) / sizes).max(axis=1) / np.where(at_limit.any(axis=1), 300, 1)
+            if np.mean(error < self._accuracy) >= 0.85 and np.mean(error < 0.1) >= 0.97:
+                return scheme
+        return options[-1]

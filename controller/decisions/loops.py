@@ -1,0 +1,114 @@
+"""A PLC loop whose setpoint we move: its read-back, its state, and the last check on what is written to it."""
+
+import math
+from collections.abc import Mapping
+
+from ...plant_adapters.tags import Encoding
+from ..service_file import Manipulated
+from .signals import Streak
+
+_BAD_READBACKS = 4
+
+
+class Loop:
+    """`low` and `high` are absolute: the operator's live limits can only narrow them."""
+
+    def __init__(self, name: str, settings: Manipulated, low: float, high: float) -> None:
+        self.name, self.settings, self.low, self.high = name, settings, low, high
+        self._keys = {key: f"manipulated.{name}.{key}" for key, _ in settings}
+        self.key = self._keys["node"]
+        self.max_move = settings.max_move or high - low
+        self.readback = self.written = math.nan
+        self.readable = self.remote = self.may_fall = self.may_rise = False
+        self.live_low, self.live_high = low, high
+        self.unreadable, self.disobedient = Streak(_BAD_READBACKS), Streak(settings.grace_cycles)
+        self.problem = ""
+        # What rounding, or a loop that has not followed, still owes of the moves so far.
+        self._intended, self._owed, self._followed, self._clamp = math.nan, 0.0, True, math.nan
+
+    def observe(self, values: Mapping[str, float], encoding: Encoding) -> None:
+        keys, before, was_remote = self._keys, self.readback, self.remote
+        readback, remote = values[keys["readback"]], values.get(keys["remote"], 1.0)
+        at_low, at_high = values.get(keys["wound_up_low"], 0.0), values.get(keys["wound_up_high"], 0.0)
+        span = self.high - self.low
+        self.readable, flags_known = (
+            self.low - 10 * span <= readback <= self.high + 10 * span,
+            not math.isnan(remote + at_low + at_high),
+        )
+        self.unreadable.note(not (self.readable and flags_known))
+        self.problem = "" if flags_known else "its remote or windup flag is bad"
+        self.remote = remote == remote and remote != 0
+        low, high = values.get(keys["min_node"], self.low), values.get(keys["max_node"], self.high)
+        if low < high and low < self.high and high > self.low:
+            self.live_low, self.live_high = max(low, self.low), min(high, self.high)
+        elif flags_known:
+            self.problem = f"its limits from the PLC ({low:g}..{high:g}) are unusable, so the last good ones hold"
+        self.may_fall, self.may_rise = (self.readable and self.remote and flag == 0 for flag in (at_low, at_high))
+        if self.readable:
+            self.readback = readback
+            self._check_following(
+                readback - before, self.written - readback if self.remote and was_remote else math.nan, encoding
+            )
+        else:
+            self.problem = "its read-back is bad"
+            self.readback = self.written if self.written == self.written and was_remote else before
+
+    def _check_following(self, moved: float, gap: float, encoding: Encoding) -> None:
+        """`gap` is the last write less the read-back, or NaN if the loop was not ours."""
+        readback, span = self.readback, self.high - self.low
+        tolerance = self.settings.tolerance or max(min(0.01 * span, 0.25 * self.max_move), 1.5 * encoding.resolution)
+        lagging, progress = abs(gap) > tolerance, moved * math.copysign(1, gap)
+        ramping = lagging and progress > 0.1 * tolerance
+        # A clamp that no flag reports shows as a loop that had been following and stops part of the way.
+        if self._followed and abs(gap) > 1e-4 * span + encoding.resolution and progress > 1e-4 * span:
+            self._clamp = math.copysign(1, gap)
+        elif abs(moved) > 1e-6 * span or gap * self._clamp < 0:
+            self._clamp = math.nan
+        self._followed = abs(gap) <= 1e-4 * span + encoding.resolution
+        at_limit = not (
+            self.may_rise and readback < self.live_high - tolerance
+            if gap > 0
+            else self.may_fall and readback > self.live_low + tolerance
+        )
+        if lagging and not ramping and self._clamp == self._clamp:
+            self.problem = self.problem or f"it seems to be clamped at {readback:g}"
+        self.disobedient.note(lagging and not (ramping or at_limit or self._clamp == self._clamp))
+        owed = self._intended - readback if gap == gap and not ramping else 0.0
+        self._owed = min(max(owed, -1.5 * tolerance), 1.5 * tolerance) if owed == owed else 0.0
+
+    def moving_to(self, value: float, encoding: Encoding) -> float | None:
+        """As `checked`, with what is owed added: moves too small for the node, or for the tolerance, then add up."""
+        if self.checked(value, encoding) is None:
+            return None
+        low, high = self._room()
+        self._intended = min(max(value + self._owed, low), high)
+        return self.checked(self._intended, encoding)
+
+    def _room(self) -> tuple[float, float]:
+        """A live limit that has been moved past the read-back is approached at the move size."""
+        low = max(self.low, self.readback - self.max_move, min(self.live_low, self.readback))
+        return low, min(self.high, self.readback + self.max_move, max(self.live_high, self.readback))
+
+    def checked(self, value: float, encoding: Encoding) -> float | None:
+        """The last check, which trusts no solver: finite, within limits and move size, as the node will hold it.
+
+        None if `value` is wrong by more than rounding, or if no such value exists.
+        """
+        if not (self.readable and math.isfinite(value)):
+            return None
+        low, high = self._room()
+        rounding = 1e-3 * (self.high - self.low)
+        if low > high or not low - rounding <= value <= high + rounding:
+            return None
+        value = max(value, self.readback) if not self.may_fall else value
+        value = min(value, self.readback) if not self.may_rise else value
+        return encoding.nearest_within(value, low, high)
+
+    def holding(self, encoding: Encoding) -> float | None:
+        """The value that changes nothing, or as little as the limits allow."""
+        self._intended = math.nan
+        return self.checked(min(max(self.readback, self.low), self.high), encoding)
+
+    @property
+    def out_of_reach(self) -> bool:
+        return self.readable and not self.low - self.max_move < self.readback < self.high + self.max_move

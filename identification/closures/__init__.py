@@ -1,0 +1,1 @@
+"""The families that a closure can come from, behind one interface."""

@@ -1,1 +1,0 @@
-"""Closures that a person can read: their form, the search for sparse terms, and the families."""

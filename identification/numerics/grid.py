@@ -1,0 +1,189 @@
+"""Experiments laid end to end on the time grid that identification works on.
+
+Dense logs are averaged onto fewer rows, as far as that loses nothing; sparse ones get rows in between.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ...models import Experiment, ModelFile
+from ...models.series import held_means
+from .sensors import Sensors
+
+_TARGET_ROWS = 1500
+_MIN_ROWS = 56
+FOLDS = 3
+_BY_ROW = ("experiment", "seconds", "inputs", "sampled_inputs", "outputs", "counts")
+
+
+@dataclass(frozen=True)
+class Grid:
+    names: list[str]
+    sensors: Sensors
+    experiment: np.ndarray  # index into names
+    seconds: np.ndarray  # since the experiment began
+    inputs: np.ndarray  # mean until the next row
+    sampled_inputs: np.ndarray  # while the outputs were sampled
+    outputs: np.ndarray
+    counts: np.ndarray  # samples averaged into each output value
+
+    def __len__(self) -> int:
+        return len(self.seconds)
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        return np.diff(self.experiment, prepend=-1) != 0
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """Seconds to the next row; zero at the end of an experiment."""
+        return np.append(np.where(self.first[1:], 0, np.diff(self.seconds)), 0)
+
+    @cached_property
+    def duration(self) -> float:
+        """Of a typical experiment."""
+        return float(self.steps.sum() / self.first.sum()) or 1.0
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.outputs)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Standard deviation of each output value."""
+        single = np.hypot(self.sensors.noise, self.sensors.relative * np.nan_to_num(self.outputs))
+        return np.hypot(single / np.sqrt(np.maximum(self.counts, 1)), 5e-4 * self.sensors.spread)
+
+    def rows_of_experiments(self) -> list[np.ndarray]:
+        return np.split(np.arange(len(self)), np.flatnonzero(self.first)[1:])
+
+    def misfit(self, predicted: np.ndarray) -> np.ndarray:
+        """Prediction less measurement; zero where nothing was measured, or where a saturated sensor cannot object."""
+        error = predicted - self.outputs
+        excused = ((self.outputs >= self.sensors.high) & (error > 0)) | (
+            (self.outputs <= self.sensors.low) & (error < 0)
+        )
+        return np.where(self.seen & ~excused, error, 0)
+
+    @cached_property
+    def folds(self) -> np.ndarray:
+        """The fold that holds out each row: whole experiments if there are enough, else blocks of time.
+
+        The first rows of an experiment are never held out (-1), because they set its initial state.
+        """
+        runs = self.rows_of_experiments()
+        folds = np.empty(len(self), int)
+        for index, rows in enumerate(runs):
+            measured = np.maximum(np.cumsum(self.seen[rows].any(axis=1)) - 1, 0)
+            position = measured / (measured[-1] + 1)
+            block = 0 if self.folds_are_experiments else (position * 5 * FOLDS).astype(int)
+            folds[rows] = np.where(position < 0.03, -1, (index + block) % FOLDS)
+        return folds
+
+    @property
+    def folds_are_experiments(self) -> bool:
+        return int(self.first.sum()) > FOLDS
+
+    def excerpt(self, max_rows: int) -> tuple["Grid", np.ndarray]:
+        """Evenly spaced stretches, each as an experiment of its own, and the rows that they came from."""
+        if len(self) <= max_rows:
+            return self, np.arange(len(self))
+        starts = np.linspace(0, len(self) - max_rows // 6, 6).astype(int)
+        rows = np.unique(starts[:, None] + np.arange(max_rows // 6))
+        begins = self.first[rows] | (np.diff(rows, prepend=-2) > 1)
+        parts = {key: getattr(self, key)[rows] for key in _BY_ROW} | {"experiment": np.cumsum(begins) - 1}
+        return replace(self, names=[self.names[i] for i in self.experiment[rows][begins]], **parts), rows
+
+
+def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = True, least_rows: int = _MIN_ROWS) -> Grid:
+    sensors = Sensors.of(spec, experiments)
+    runs = [experiment.delayed(spec) for experiment in experiments]
+    if spec.states:
+        runs = [replace(run, outputs=sensors.without_spikes(run.outputs)) for run in runs]
+    stride = min(sum(map(len, runs)) // _TARGET_ROWS, max(map(len, runs)) // 100) if spec.states and thin else 1
+    parts = [_thinned(run, stride, sensors) for run in runs]
+    if spec.states:
+        parts = [_subdivided(part, least_rows) for part in parts]
+    for index, part in enumerate(parts):
+        part["experiment"] = np.full(len(part["seconds"]), index)
+    joined = {key: np.concatenate([part[key] for part in parts]) for key in _BY_ROW}
+    return Grid([run.name for run in runs], sensors, **joined)
+
+
+def _thinned(run: Experiment, stride: int, sensors: Sensors) -> dict[str, np.ndarray]:
+    """Intervals are halved wherever a straight line across one misses the measurements by more than their noise."""
+    knots, seen = _knots(run, stride), np.isfinite(run.outputs)
+    allowed = 1.1 * np.hypot(sensors.scatter, sensors.relative * run.outputs) ** 2 + (0.02 * sensors.spread) ** 2
+    while True:
+        part, coarse = _averaged(run, knots), np.zeros(len(knots), bool)
+        for output, means in enumerate(part["outputs"].T):
+            if (known := np.isfinite(means)).any():
+                line = np.interp(run.seconds, part["seconds"][known], means[known])
+                squares = np.add.reduceat(
+                    np.nan_to_num((line - run.outputs[:, output]) ** 2 / allowed[:, output]), knots
+                )
+                count = np.add.reduceat(seen[:, output].astype(int), knots)
+                coarse |= squares > count + 4 * np.sqrt(2 * count)
+        middles = ((knots[:-1] + knots[1:]) // 2)[coarse[:-1] & (np.diff(knots) > 1)]
+        if not len(middles):
+            return part
+        knots = np.union1d(knots, middles)
+
+
+def _knots(run: Experiment, stride: int) -> np.ndarray:
+    """Every `stride`-th row, closer after a step in an input, and each row that holds a rare sample."""
+    if stride <= 1:
+        return np.arange(len(run))
+    jumps = np.abs(np.diff(run.inputs, axis=0)) > 0.03 * np.ptp(run.inputs, axis=0)
+    jumps = jumps[:, jumps.sum(axis=0) < len(run) / stride / 2]
+    starts = np.concatenate([[0], np.flatnonzero(jumps.any(axis=1)) + 1, [len(run) - 1]])
+    knots = [starts]
+    for begin, end in pairwise(starts):
+        early = np.array([stride // 8, stride // 4, stride // 2] if stride >= 8 else [0])
+        knots += [begin + early[begin + early < end], np.arange(begin, end - stride // 2, stride)]
+    seen = np.isfinite(run.outputs)
+    knots.append(np.flatnonzero(seen[:, seen.sum(axis=0) < len(run) / stride].any(axis=1)))
+    return np.unique(np.concatenate(knots))
+
+
+def _averaged(run: Experiment, knots: np.ndarray) -> dict[str, np.ndarray]:
+    seconds = run.seconds[knots]
+    if len(knots) == len(run):
+        counts = np.isfinite(run.outputs).astype(float)
+        return dict(zip(_BY_ROW[1:], (seconds, run.inputs, run.inputs, run.outputs, counts)))
+    # A window that is symmetric in time leaves a slope unbiased.
+    gaps = np.diff(seconds)
+    reach = np.minimum(np.append(0, gaps), np.append(gaps, 0)) * 0.499
+    begin, end = np.searchsorted(run.seconds, seconds - reach), np.searchsorted(run.seconds, seconds + reach, "right")
+
+    def window_sums(values: np.ndarray) -> np.ndarray:
+        running = np.vstack([np.zeros(values.shape[1]), np.cumsum(values, axis=0)])
+        return running[end] - running[begin]
+
+    counts = window_sums(np.isfinite(run.outputs))
+    inputs = run.inputs[knots]
+    for index, values in enumerate(run.inputs.T):
+        inputs[:-1, index] = held_means(run.seconds, values[:-1], seconds)
+    sampled_inputs = run.inputs[0] + window_sums(run.inputs - run.inputs[0]) / (end - begin)[:, None]
+    means = window_sums(np.nan_to_num(run.outputs)) / np.where(counts > 0, counts, np.nan)
+    # Rounding in the running sum must not move a saturated reading off its limit.
+    means = np.where(np.isclose(means, run.outputs[knots], rtol=1e-9, atol=0), run.outputs[knots], means)
+    return dict(zip(_BY_ROW[1:], (seconds, inputs, sampled_inputs, means, counts)))
+
+
+def _subdivided(part: dict[str, np.ndarray], least_rows: int) -> dict[str, np.ndarray]:
+    gaps = np.diff(part["seconds"])
+    if not len(gaps):
+        return part
+    longest = min(part["seconds"][-1] / least_rows, 3 * np.quantile(gaps, 0.9))
+    pieces = np.append(np.minimum(np.ceil(gaps / longest - 1e-6), 200), 1).astype(int).clip(1)
+    rows = np.repeat(np.arange(len(pieces)), pieces)
+    within = np.arange(len(rows)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    finer = {key: values[rows] for key, values in part.items()}
+    finer["seconds"] = finer["seconds"] + np.append(gaps, 0)[rows] * within / pieces[rows]
+    finer["outputs"][within > 0], finer["counts"][within > 0] = np.nan, 0
+    return finer

@@ -1,0 +1,228 @@
+"""Fitting parameters and closure weights through the simulation, by multiple shooting."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dtbtrs
+
+from ...models import ModelFile
+from ...models.integration import SINGLE_STEP, Scheme
+from .dynamics import Dynamics
+from .grid import Grid
+from .optimiser import Descent, Prior, correlation_rows
+from .smoother import state_magnitudes, state_ranges
+
+_HUBER = 3.0
+# Full credit for the correlation of errors left closures too stiff in cross-validation, and none too loose.
+_LASTING_POWER = 0.25
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A complete model and its run over a grid. `forms` lacks the closures that stay at their guesses."""
+
+    forms: Mapping[str, Any]
+    codes: np.ndarray
+    states: np.ndarray
+    scheme: Scheme = SINGLE_STEP
+    predicted: np.ndarray | None = None
+    code_sd: np.ndarray | None = None
+
+    @property
+    def static(self) -> np.ndarray:
+        return np.concatenate([self.codes, *(form.weights for form in self.forms.values())])
+
+
+def short_segments(grid: Grid, most: int) -> np.ndarray:
+    """Marks where runs begin: after every third measured row, or wider apart if that would make over `most` runs."""
+    measured = grid.seen.sum(axis=1) > 0
+    samples = max(3, int(measured.sum()) // most)
+    begins = grid.first.copy()
+    for rows in grid.rows_of_experiments():
+        candidates = rows[measured[rows]]
+        begins[candidates[samples : max(len(candidates) - samples // 2, 0) : samples]] = True
+    return begins
+
+
+class Shooting:
+    def __init__(self, spec: ModelFile, grid: Grid, start: Fit) -> None:
+        self.grid, self.fit = grid, start
+        self.dynamics = Dynamics(spec, start.forms, scheme=start.scheme)
+        self._none = np.zeros((len(grid), 0))
+        self._adapt_scheme()
+        self._ranges = state_ranges(self.dynamics, start.states)
+        self._precision: np.ndarray | None = None
+
+    def _adapt_scheme(self) -> None:
+        self.dynamics.adapt_scheme(self.grid, self.fit.states, self._none, self.fit.static)
+
+    def stable_segments(self) -> np.ndarray:
+        """Whole experiments, cut only where an error in the state would grow a thousandfold."""
+        states, begins = self.fit.states, self.grid.first.copy()
+        after = np.vstack([states[1:], states[-1:]])
+        by_state, _ = self.dynamics.sensitivities(self.grid, states, after, self._none, self.fit.static)
+        by_state *= self._ranges / self._ranges[:, None]
+        growth, since = np.ones(len(self._ranges)), 0
+        for row in range(len(self.grid) - 1 if self.dynamics.spec.states else 0):
+            growth, since = by_state[row] @ growth, since + 1
+            size = np.abs(growth).max()
+            if begins[row + 1] or (size > 1e3 and since > len(self.grid) / 100):
+                begins[row + 1], growth, since = True, np.ones(len(growth)), 0
+            elif size < 1:
+                growth = growth / size if size > 1e-12 else np.ones(len(growth))
+        return begins
+
+    def tune(self, begins: np.ndarray, used: np.ndarray, rounds: int, free: int | None = None) -> Fit:
+        """Fit the starts, and the first `free` static unknowns (default all), to the rows marked in `used`."""
+        grid, fit = self.grid, self.fit
+        self._begins, self._used = begins, grid.seen & used[:, None]
+        self._free = len(fit.static) if free is None else free
+        self._anchors = np.maximum(fit.states[begins], self.dynamics.unknowns.state_low)
+        prior = self._prior()
+        unknowns = np.concatenate([fit.static[: self._free], np.zeros(self._anchors.size)])
+        descent = Descent(self._misfit, self._linearise, unknowns, prior)
+        self._weight, self._cap = self._used / grid.sensors.spread, np.ones(len(grid.sensors.spread))
+        with np.errstate(all="ignore"):
+            self._misfit(unknowns)
+        for index in range(rounds):
+            self._reweigh()
+            self._pull_starts(prior)
+            gain = descent.run(6, tolerance=0.05)
+            if index:
+                prior.adapt(descent.unknowns, descent.curvature)
+                if gain < 0.3:
+                    break
+        with np.errstate(all="ignore"):
+            self._misfit(descent.unknowns)
+        if free is None:
+            self._precision = prior.precision[: self._free]
+        weights = np.split(self._static, np.cumsum([len(fit.codes), *(len(f.weights) for f in fit.forms.values())]))
+        forms = {name: replace(form, weights=own) for (name, form), own in zip(fit.forms.items(), weights[1:])}
+        code_sd = fit.code_sd if free == 0 else np.sqrt(prior.variances(descent.curvature)[: len(fit.codes)].clip(0))
+        sane = (
+            np.isfinite(self._states).all()
+            and (np.abs(self._states) < 100 * state_magnitudes(self.dynamics, fit.states)).all()
+        )
+        self.fit = Fit(
+            forms, weights[0], self._states if sane else fit.states, self.dynamics.scheme, self._predicted, code_sd
+        )
+        self._adapt_scheme()
+        return self.fit
+
+    def quadratic(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """After `tune`: the misfit as w'Hw - 2b'w in the last `count` weights w, with all other unknowns following."""
+        curvature, gradient = self._linearise()
+        own = np.arange(self._free - count, self._free)
+        rest = np.setdiff1d(np.arange(len(gradient)), own)
+        coupling, others = curvature[np.ix_(rest, own)], curvature[np.ix_(rest, rest)]
+        follow = np.linalg.solve(others + np.diag(self._prior().precision[rest] + 1e-12 * others.diagonal()), coupling)
+        reduced = curvature[np.ix_(own, own)] - coupling.T @ follow
+        return reduced, reduced @ self._static[own] - gradient[own] + follow.T @ gradient[rest]
+
+    def _prior(self) -> Prior:
+        unknowns, fit, free = self.dynamics.unknowns, self.fit, self._free
+        groups = [np.full(len(fit.codes), -1)]
+        for index, form in enumerate(fit.forms.values()):
+            groups.append(np.where(form.groups < 0, -1, form.groups + 1000 * index))
+        group = np.concatenate(groups)
+        weights = len(group) - len(fit.codes)
+        precision = np.where(group >= 0, 0.5, 0.02)
+        precision[: len(fit.codes)] = unknowns.PRIOR_SD**-2
+        of_static = (
+            np.concatenate([unknowns.guess, *(form.anchor for form in fit.forms.values())]),
+            precision if self._precision is None else self._precision,
+            group,
+            np.append(unknowns.low, np.full(weights, -np.inf)),
+            np.append(unknowns.high, np.full(weights, np.inf)),
+        )
+        # Starting states are shifts from the anchors, in ranges; a parameter among them is left nearly free.
+        loose = np.where(np.arange(len(self._ranges)) < len(self.dynamics.spec.states), 4.0, self._ranges**2)
+        room = [(limit - self._anchors) / self._ranges for limit in (unknowns.state_low, unknowns.state_high)]
+        of_starts = (np.broadcast_to(part, self._anchors.shape) for part in (np.array(0.0), loose, np.array(-1), *room))
+        return Prior(*(np.append(static[:free], start) for static, start in zip(of_static, of_starts)))
+
+    def _pull_starts(self, prior: Prior) -> None:
+        unknowns, grid = self.dynamics.unknowns, self.grid
+        pull = unknowns.pull_of_initial(self._states[self._begins], self._ranges) * self._ranges
+        pulled = ((pull > 0) & (grid.first & (grid.seconds == 0))[self._begins, None]).ravel()
+        prior.mean[self._free :][pulled] = ((unknowns.state_guess - self._anchors) / self._ranges).ravel()[pulled]
+        prior.precision[self._free :][pulled] = pull.ravel()[pulled] ** 2
+
+    def _misfit(self, unknowns: np.ndarray) -> float:
+        free, grid = self._free, self.grid
+        self._static = np.concatenate([unknowns[:free], self.fit.static[free:]])
+        starts = self._anchors + unknowns[free:].reshape(self._anchors.shape) * self._ranges
+        self._states = self.dynamics.run(grid, self._begins, starts, self._static)
+        (self._predicted,) = self.dynamics.outputs.rows(self._states, grid.sampled_inputs, self._none, self._static)
+        self._errors = np.where(self._used, grid.misfit(self._predicted), 0)
+        size = np.abs(self._errors * self._weight)
+        capped = np.minimum(size, self._cap)
+        return float(np.sum(capped * (2 * size - capped)))
+
+    def _reweigh(self) -> None:
+        """Errors that last for many rows say less than white noise of the same size, and count for less."""
+        grid, spread, used = self.grid, self.grid.sensors.spread, self._used
+        errors = np.nan_to_num(self._errors / spread, nan=1).clip(-3, 3)
+        noise, count = grid.noise / spread, used.sum(axis=0).clip(1)
+        for output in np.flatnonzero(used.any(axis=0)):
+            ceiling = 3 * np.quantile(np.abs(errors[used[:, output], output]), 0.9)
+            errors[:, output] = errors[:, output].clip(-ceiling, ceiling)
+        excess = ((errors**2 - used * noise**2).sum(axis=0) / count).clip(0)
+        # An output that happens to fit very well must not be bought at the cost of all the others.
+        sd = np.sqrt(noise**2 + excess + 0.1 * excess.mean() * (excess > noise.mean(axis=0) ** 2))
+        floor = np.where(count > 3 * self._free, 0.01, 0.7) if not grid.sensors.declared.all() else 0.7
+        sd *= np.sqrt(((errors / sd) ** 2).sum(axis=0) / count).clip(floor) if not excess.any() else 1
+        lasting = np.ones(len(spread))
+        if self.dynamics.spec.states:
+            lasting[:] = [
+                correlation_rows(column[rows]) ** _LASTING_POWER for column, rows in zip((errors / sd).T, used.T)
+            ]
+            # A run's first sample has no model error in it yet, so it pins the start.
+            sd[self._begins] = np.minimum(sd, noise + 0.1 * sd)[self._begins] / np.sqrt(lasting)
+        self._weight, self._cap = (
+            used / (sd * spread * np.sqrt(lasting)),
+            np.where(self._begins[:, None], 1e3, _HUBER / np.sqrt(lasting)),
+        )
+
+    def _linearise(self) -> tuple[np.ndarray, np.ndarray]:
+        grid, free, count = self.grid, self._free, len(self._ranges)
+        _, slopes = self.dynamics.output_slopes.rows(self._states, grid.sampled_inputs, self._none, self._static)
+        jacobian = slopes[:, :, :count] @ self._state_sensitivities()
+        jacobian[:, :, :free] += slopes[:, :, count : count + free]
+        size = np.abs(self._errors * self._weight)
+        weight = self._weight * np.sqrt(self._cap / np.maximum(size, self._cap))
+        saturated = (grid.outputs >= grid.sensors.high) | (grid.outputs <= grid.sensors.low)
+        jacobian *= np.where(saturated & (self._errors == 0), 0, weight)[..., None]
+        if not np.isfinite(jacobian.sum()):
+            jacobian = np.nan_to_num(jacobian).clip(-1e100, 1e100)
+        residuals = self._errors * weight
+        total = free + self._anchors.size
+        curvature, gradient = np.zeros((total, total)), np.zeros(total)
+        edges = np.append(np.flatnonzero(self._begins), len(grid))
+        for index, (begin, end) in enumerate(pairwise(edges)):
+            block = jacobian[begin:end].reshape(-1, free + count)
+            columns = np.append(np.arange(free), free + index * count + np.arange(count))
+            curvature[np.ix_(columns, columns)] += block.T @ block
+            gradient[columns] += residuals[begin:end].ravel() @ block
+        return curvature, gradient
+
+    def _state_sensitivities(self) -> np.ndarray:
+        """Of each row's state, by the static unknowns and then by its own segment's start."""
+        states, free, (rows, count) = self._states, self._free, self._states.shape
+        right = np.zeros((rows, count, free + count))
+        if not count:
+            return right
+        after = np.where(np.append(self._begins[1:], True)[:, None], states, np.roll(states, -1, axis=0))
+        by_state, by_static = self.dynamics.sensitivities(self.grid, states, after, self._none, self._static)
+        right[1:, :, :free] = by_static[:-1, :, :free]
+        right[self._begins] = np.hstack([np.zeros((count, free)), np.diag(self._ranges)])
+        by_state[np.append(self._begins[1:], True)] = 0
+        # The recursion S[k + 1] = A[k] S[k] + B[k] is one banded triangular solve.
+        band = np.zeros((rows, count, 2 * count))
+        for column in range(count):
+            band[:, column, count - column : 2 * count - column] = -by_state[:, :, column]
+        solution, _ = dtbtrs(band.reshape(rows * count, -1).T, right.reshape(rows * count, -1), uplo="L", diag="U")
+        return np.ascontiguousarray(solution).reshape(right.shape)

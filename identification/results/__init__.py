@@ -1,0 +1,1 @@
+"""From the winning fit to a model, a verdict and a report."""

@@ -1,0 +1,109 @@
+"""From the winning fit to a model: closures as ONNX, scores, and the error levels that estimators will need."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...models import Experiment, HybridloopError, Model, ModelFile
+from ...models.model import Closure
+from ..numerics.dynamics import Dynamics
+from ..numerics.grid import Grid
+from ..numerics.smoother import state_magnitudes
+from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
+from .error_levels import error_levels
+
+
+def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], extra_scores: dict[str, Any]) -> Model:
+    grid, fit = tuned.grid, tuned.fit
+    if fit.predicted is None or not np.isfinite(fit.predicted[grid.seen]).all():
+        raise HybridloopError(
+            f"{spec.path}: no fitted model stays finite over the logs. Look for a division by zero or a state that "
+            "runs away, and give states their `min` and `max`, and parameters a better `guess`."
+        )
+    dynamics = Dynamics(spec, fit.forms)
+
+    def along_run(texts: Sequence[str], static: np.ndarray = fit.static) -> np.ndarray:
+        return dynamics.evaluator(texts).rows(fit.states, grid.sampled_inputs, np.zeros((len(grid), 0)), static)[0]
+
+    closures = {}
+    for name, form in fit.forms.items():
+        inputs = along_run(form.inputs)
+        low, high = (tuple(ends.tolist()) for ends in (inputs.min(axis=0), inputs.max(axis=0)))
+        closures[name] = Closure(name, form.inputs, form.to_onnx(), low, high, form.family, form.description)
+    values = along_run(list(spec.parameters))[grid.first]
+    shifted = fit.static.copy()
+    shifted[: len(fit.codes)] += 0 if fit.code_sd is None else np.minimum(fit.code_sd, 2)
+    parameter_sd = np.abs(along_run(list(spec.parameters), shifted)[grid.first] - values).mean(axis=0)
+    by_experiment = {}
+    for index, (name, table) in enumerate(spec.parameters.items()):
+        if table.per_experiment:
+            by_experiment[name] = dict(zip(grid.names, values[:, index].tolist()))
+            parameter_sd[index] = values[:, index].std(ddof=1) if len(values) > 1 else 0.1 * abs(values[0, index])
+    varies = np.array([table.per_experiment for table in spec.parameters.values()], bool)
+    plain = tuned.held_out.get(WITHOUT_CLOSURES)
+    scores = {
+        "chosen": tuned.chosen,
+        "training_rmse": rmse(spec, grid, fit.predicted),
+        "validation_rmse": rmse(spec, grid, tuned.held_out[tuned.chosen]),
+        "validation_rmse_without_closures": rmse(spec, grid, plain) if plain is not None else None,
+        "candidates": {label: rmse(spec, grid, predicted) for label, predicted in tuned.held_out.items()},
+        "parameters_by_experiment": by_experiment,
+    }
+    return Model(
+        spec,
+        {
+            name: table.clip(value)
+            for (name, table), value in zip(spec.parameters.items(), values.mean(axis=0).tolist())
+        },
+        closures,
+        _noise_levels(spec, grid, rmse(spec, grid, tuned.held_out[tuned.chosen])),
+        dict(zip(spec.parameters, parameter_sd.tolist())),
+        error_levels(spec, tuned),
+        *_start_prior(dynamics, grid, fit.states, values[:, varies], parameter_sd[varies]),
+        scores | extra_scores,
+        [experiment.provenance() for experiment in experiments],
+    )
+
+
+def rmse(spec: ModelFile, grid: Grid, predicted: np.ndarray) -> dict[str, float]:
+    ceiling = 1e3 * grid.sensors.spread
+    errors = np.abs(grid.misfit(predicted))
+    squares = (np.where(errors < ceiling, errors, ceiling) ** 2).sum(axis=0)
+    return {
+        name: float(np.sqrt(total / n)) for name, total, n in zip(spec.outputs, squares, grid.seen.sum(axis=0)) if n
+    }
+
+
+def _start_prior(
+    dynamics: Dynamics, grid: Grid, states: np.ndarray, varying: np.ndarray, varying_sd: np.ndarray
+) -> tuple[list[float], list[list[float]]]:
+    """Runs start as the experiments did; the fewer there were, the more any visited state is a likely start.
+
+    Parameters that vary by experiment follow the states, so that a first temperature can tell the room's.
+    """
+    count = len(dynamics.spec.states)
+    floor = np.append(
+        (0.01 * states.std(axis=0) + 1e-4 * state_magnitudes(dynamics, states))[:count], 0.2 * varying_sd + 1e-12
+    )
+    starts = np.hstack([states[grid.first, :count], varying])
+    mean = starts.mean(axis=0)
+    covariance = (starts - mean).T @ (starts - mean) / len(starts)
+    # A few runs show correlations that are not there.
+    believed = max(len(starts) - 3, 0) / max(len(starts) - 2.5, 1)
+    covariance = believed * covariance + np.diag((1 - believed) * np.diag(covariance) + floor**2)
+    visited = states[:, :count] - mean[:count]
+    covariance[:count, :count] += visited.T @ visited / len(visited) / len(starts) ** 4
+    covariance[count:, count:] += np.diag(varying_sd**2) * (len(starts) == 1)
+    return mean.tolist(), covariance.tolist()
+
+
+def _noise_levels(spec: ModelFile, grid: Grid, held_out: dict[str, float]) -> dict[str, float]:
+    """Scatter between samples overstates the noise where they are sparse, or, in a static model, in no order."""
+    errors = np.array([held_out.get(name, 0) for name in spec.outputs])
+    averaged = np.sqrt((grid.counts * grid.seen).sum(axis=0) / grid.seen.sum(axis=0).clip(1))
+    levels = (np.minimum(grid.sensors.noise, 1.2 * errors * averaged) if spec.states else errors).tolist()
+    found = {name: table.noise or level for (name, table), level in zip(spec.outputs.items(), levels)}
+    return {
+        name: level for name, level in found.items() if level > 0 and (name in held_out or spec.outputs[name].noise)
+    }

@@ -1,0 +1,242 @@
+"""The identification report: one HTML file that shows each step, under a verdict in plain words."""
+
+from collections.abc import Mapping
+from html import escape
+
+import numpy as np
+import plotly.graph_objects as go
+
+from ...common.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
+from ...models import Model, ModelFile
+from ..numerics.grid import Grid
+from ..steps.adequacy import relative_errors
+from ..steps.step1_profiles import Profiles
+from ..steps.step2_inputs import Choice
+from ..steps.step3_formulas import Proposals
+from ..steps.step3_training import Recipe
+from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
+
+_MAX_PANELS = 12
+
+
+def verdict(model: Model, tuned: Tuned) -> str:
+    """From the held-out error beyond the noise, as a share of each output's variation."""
+    grid = tuned.grid
+    shares = relative_errors(grid, tuned.held_out[tuned.chosen])
+    name, worst = list(model.spec.outputs)[int(shares.argmax())], float(shares.max())
+    if worst < 0.15:
+        opening = "Good: on held-out data the model follows every measured output."
+    elif worst < 0.4:
+        opening = "Fair: on held-out data the model follows the trends, with visible errors. Try it in shadow first."
+    else:
+        opening = "Poor: do not control with this model. Check its structure, or log longer and larger moves."
+    text = f"{opening} Its worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."
+    if unseen := [name for name, seen in zip(model.spec.outputs, grid.seen.T) if not seen.any()]:
+        text += f" There were no data for {', '.join(unseen)}."
+    if not model.closures or WITHOUT_CLOSURES not in tuned.held_out:
+        return text
+    if tuned.chosen == WITHOUT_CLOSURES:
+        return f"{text} No learned closure validated better than none, so all stay at their guesses."
+    plain = relative_errors(grid, tuned.held_out[WITHOUT_CLOSURES]).max()
+    return (
+        f"{text} With no closures the worst is {plain:.0%}."
+        if plain < 3
+        else f"{text} With no closures it fails entirely."
+    )
+
+
+def write_report(
+    model: Model,
+    profiles: Profiles,
+    choices: Mapping[str, Choice],
+    recipes: Mapping[str, Recipe],
+    tuned: Tuned,
+    regulariser: str,
+    formulas: Proposals,
+) -> str:
+    spec, page = model.spec, Page(f"Identification of {model.spec.name}")
+    page.text(model.scores["verdict"], "note")
+    for warning in profiles.warnings:
+        page.text(warning, "warning")
+    _summary(page, model)
+    _validation(page, model, tuned)
+    if spec.closures:
+        _profiles(page, profiles, regulariser)
+        _correlations(page, choices)
+        _shapes(page, model, profiles, recipes)
+    if formulas.fronts:
+        _fronts(page, formulas)
+    page.heading("Data")
+    page.table(
+        ["experiment", "rows", "SHA-256"], [(run["name"], run["rows"], run["sha256"][:16]) for run in model.data]
+    )
+    return page.html()
+
+
+def _fronts(page: Page, formulas: Proposals) -> None:
+    page.heading("Formulas: error against size")
+    page.text("As fitted to step 1's table, before fine-tuning. None has a pole in its range.")
+    rows = [
+        (
+            name,
+            family,
+            len(recipe.formula.weights),
+            recipe.held_out_error,
+            recipe.description_length,
+            recipe.formula.description,
+        )
+        for (name, family), front in formulas.fronts.items()
+        for recipe in front
+    ]
+    page.table(["closure", "family", "constants", "held-out error", "description length", "formula"], rows)
+
+
+def _labelled(spec: ModelFile, name: str) -> str:
+    return f"{name} [{spec.unit_of(name)}]".removesuffix(" []")
+
+
+def _timeline(spec: ModelFile, grid: Grid, names: list[str]) -> tuple[Panels, np.ndarray, np.ndarray]:
+    """Panels, times with the experiments end to end, and the rows to plot, with -1 for the break between two."""
+    time = np.append(0, np.cumsum(np.where(grid.steps > 0, grid.steps, grid.duration / 30))[:-1]) / spec.seconds
+    rows = np.insert(np.arange(len(grid)), np.flatnonzero(grid.first)[1:], -1)
+    title = f"time [{spec.time_unit}]{', experiments end to end' if len(grid.names) > 1 else ''}"
+    return (
+        Panels([_labelled(spec, name) for name in names[:_MAX_PANELS]], height=170, x_title=title),
+        _broken(time, rows),
+        rows,
+    )
+
+
+def _broken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.where(rows < 0, np.nan, values[rows])
+
+
+def _summary(page: Page, model: Model) -> None:
+    spec, scores = model.spec, model.scores
+    columns = [
+        model.noise,
+        scores["training_rmse"],
+        scores["validation_rmse"],
+        scores["validation_rmse_without_closures"],
+    ]
+    header = ["output", "noise", "free-run error, training", "held out", "held out, no closures"]
+    keep = 4 if spec.closures else 3
+    page.table(
+        header[: keep + 1],
+        [(_labelled(spec, name), *(c[name] for c in columns[:keep])) for name in scores["training_rmse"]],
+    )
+    if spec.closures:
+        page.table(
+            ["closure", "is"],
+            [(_labelled(spec, name), closure.description) for name, closure in model.closures.items()],
+        )
+    rows = []
+    for name, value in model.parameters.items():
+        at_limit = np.isclose(value, [spec.parameters[name].min, spec.parameters[name].max], rtol=1e-6, atol=0).any()
+        remark = (
+            "varies by experiment: this is the mean" if name in spec.varying else "at its limit" if at_limit else ""
+        )
+        rows.append((_labelled(spec, name), value, model.parameter_sd[name], remark))
+    if rows:
+        page.table(["parameter", "value", "standard deviation", ""], rows)
+
+
+def _validation(page: Page, model: Model, tuned: Tuned) -> None:
+    spec, grid = model.spec, tuned.grid
+    page.heading("Validation")
+    held = "experiments, each with its initial state fitted" if grid.folds_are_experiments else "blocks of time"
+    page.text(f"Free runs over held-out {held}: every stretch is predicted by a fit that did not use its measurements.")
+    panels, time, rows = _timeline(spec, grid, list(spec.outputs))
+    for index in range(min(len(spec.outputs), _MAX_PANELS)):
+        measured, spread = grid.outputs[:, index], grid.sensors.spread[index]
+        panels.dots(index, "measured", time, _broken(measured, rows))
+        if spec.closures:
+            panels.line(
+                index, "no closures", time, _broken(tuned.held_out[WITHOUT_CLOSURES][:, index], rows), ORANGE, "dot"
+            )
+        panels.line(index, "this model", time, _broken(tuned.held_out[tuned.chosen][:, index], rows), BLUE)
+        if np.isfinite(measured).any():
+            panels.figure.update_yaxes(
+                range=[np.nanmin(measured) - spread, np.nanmax(measured) + spread], **panels.place(index)
+            )
+    page.plot(panels.figure)
+    if spec.closures:
+        names = list(model.scores["validation_rmse"])[:8]
+        candidates = model.scores["candidates"].items()
+        page.table(
+            ["held-out error of", *names],
+            [(f"{label}{' (chosen)' * (label == tuned.chosen)}", *(e[n] for n in names)) for label, e in candidates],
+        )
+
+
+def _profiles(page: Page, profiles: Profiles, regulariser: str) -> None:
+    spec, grid = profiles.spec, profiles.grid
+    page.heading("Step 1: what the closures must have been")
+    page.text("With the closures free to vary in time, the known balances should follow the measurements closely.")
+    panels, time, rows = _timeline(spec, grid, list(spec.outputs))
+    for index in range(min(len(spec.outputs), _MAX_PANELS)):
+        panels.dots(index, "measured", time, _broken(grid.outputs[:, index], rows))
+        panels.line(index, "fit", time, _broken(profiles.fitted[:, index], rows))
+    page.plot(panels.figure)
+    panels, _, _ = _timeline(spec, grid, list(spec.closures))
+    for index, (values, sd) in enumerate(list(zip(profiles.values.T, profiles.sd.T))[:_MAX_PANELS]):
+        panels.band(index, "two standard deviations", time[rows >= 0], values - 2 * sd, values + 2 * sd)
+        panels.line(index, "profile", time, _broken(values, rows))
+    page.plot(panels.figure)
+    page.table(
+        ["closure", f"weight ({regulariser})", "features that the data determine"],
+        zip(spec.closures, profiles.weights.values(), profiles.resolved.tolist()),
+    )
+    if profiles.evidence:
+        page.text("The weights that were not given maximise the marginal likelihood of the measurements.")
+        panels = Panels(["log marginal likelihood, less its value at the chosen weights"], height=220)
+        panels.line(0, "", list(profiles.evidence), list(profiles.evidence.values()))
+        panels.dots(0, "", [1.0], np.zeros(1), BLACK)
+        panels.label_x(0, "factor on all weights", "log")
+        page.plot(panels.figure)
+
+
+def _correlations(page: Page, choices: Mapping[str, Choice]) -> None:
+    page.heading("Step 2: what they depend on")
+    names = list(dict.fromkeys(text for choice in choices.values() for text in list(choice.correlations)[:12]))[:24]
+    matrix = [[choice.correlations.get(text) for text in names] for choice in choices.values()]
+    labels = {"x": list(map(escape, names)), "y": list(map(escape, choices))}
+    figure = go.Figure(
+        go.Heatmap(z=matrix, zmin=-1, zmax=1, colorscale="RdBu", texttemplate="%{z:.2f}", hoverongaps=False, **labels)
+    )
+    figure.update_layout(
+        template="simple_white", height=130 + 40 * len(choices), margin={"t": 20}, yaxis_autorange="reversed"
+    )
+    page.text("Pearson correlation misses a dependence that is not monotonic, so inputs are chosen by held-out error.")
+    page.plot(figure)
+    trails = {
+        name: "; ".join(f"{text}: {error:.0%}" for text, error in c.held_out_errors) or "nothing helps"
+        for name, c in choices.items()
+    }
+    page.table(["closure", "held-out error, against a constant's, as each input is added"], trails.items())
+
+
+def _shapes(page: Page, model: Model, profiles: Profiles, recipes: Mapping[str, Recipe]) -> None:
+    page.heading("Steps 3 and 4: the closures")
+    sizes = {
+        name: "; ".join(f"{size}: {error:.3g}" for size, error in r.errors_by_size.items())
+        for name, r in recipes.items()
+        if r.errors_by_size
+    }
+    if sizes:
+        page.table(["closure", "a network's held-out error on the table, by its units"], sizes.items())
+    pairs = [(name, text) for name, closure in model.closures.items() for text in closure.inputs][:24]
+    if not pairs:
+        return
+    page.text("Each closure against each of its inputs, with the others at their medians, over step 1's table.")
+    panels = Panels([_labelled(model.spec, name) for name, _ in pairs], columns=min(len(pairs), 3), height=270)
+    for panel, (name, text) in enumerate(pairs):
+        closure, index = model.closures[name], list(model.spec.closures).index(name)
+        table, column = profiles.evaluate(closure.inputs), closure.inputs.index(text)
+        known = profiles.sd[:, index] <= np.quantile(profiles.sd[:, index], 0.9)
+        points = np.tile(np.median(table, axis=0), (80, 1))
+        points[:, column] = np.linspace(closure.low[column], closure.high[column], 80)
+        panels.dots(panel, "step 1", table[known, column], profiles.values[known, index], GREY)
+        panels.line(panel, "closure", points[:, column], closure.function.reference(points))
+        panels.label_x(panel, _labelled(model.spec, text))
+    page.plot(panels.figure)

@@ -1,0 +1,1 @@
+"""The incremental method's four steps, in order."""

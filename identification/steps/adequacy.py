@@ -1,0 +1,98 @@
+"""Whether the data and the model's structure can answer the question at all."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...models import Experiment, HybridloopError, InputError, ModelFile
+from ..numerics.grid import Grid
+from ..numerics.smoother import Smoother
+
+
+def require_enough_data(spec: ModelFile, experiments: Sequence[Experiment]) -> None:
+    if not spec.outputs:
+        raise spec.error(("outputs",), "there is nothing to fit to. Add [outputs] for what the logs measure.")
+    values = sum(int(np.isfinite(run.outputs).sum()) for run in experiments)
+    if not values:
+        raise InputError(f"The logs hold no value of any output ({', '.join(spec.outputs)}). Check their columns.")
+    rows = sum(int(np.isfinite(run.outputs).any(axis=1).sum()) for run in experiments)
+    needed = 2 * (len(spec.parameters) + len(spec.states) * len(experiments)) + 8 * len(spec.closures)
+    needed_rows = 12 if spec.closures else 3
+    if values < needed or rows < needed_rows:
+        raise HybridloopError(
+            f"Too little data: the logs hold {values} measured values in {rows} rows, and this model needs at least "
+            f"{needed} in {needed_rows} rows to fit and validate its unknowns. Give longer or more logs."
+        )
+
+
+def data_warnings(spec: ModelFile, grid: Grid) -> list[str]:
+    warnings = []
+    for name, values in zip(spec.inputs, grid.inputs.T):
+        if np.ptp(values) <= 1e-9 * np.abs(values).max():
+            warnings.append(f"The input {name} never moves (it stays at {values[0]:g}), so its effect is not tested.")
+    for index, (name, table) in enumerate(spec.outputs.items()):
+        if not grid.seen[:, index].any():
+            warnings.append(f"The output {name} has no value in any log, so it is treated as unmeasured.")
+        for key, found in (("min", grid.sensors.low[index]), ("max", grid.sensors.high[index])):
+            if found != getattr(table, key):
+                warnings.append(
+                    f"The sensor {name} seems to saturate at {found:g}. If so, give it `{key} = {found:g}`."
+                )
+    return warnings
+
+
+def relative_errors(grid: Grid, predicted: np.ndarray | None) -> np.ndarray:
+    """Each output's RMS error beyond its noise, as a share of its standard deviation."""
+    assert predicted is not None
+    errors = np.nan_to_num(grid.misfit(predicted) / grid.sensors.spread, nan=1e3).clip(-1e3, 1e3)
+    excess = (errors**2 - grid.seen * (grid.noise / grid.sensors.spread) ** 2).sum(axis=0)
+    return np.sqrt(np.maximum(excess, 0.01 * (errors**2).sum(axis=0)) / grid.seen.sum(axis=0).clip(1))
+
+
+def unexplained_outputs(smoother: Smoother) -> list[str]:
+    """Outputs that stay far from their measurements even when the profiles are all but free."""
+    grid = smoother.grid
+
+    def missed() -> np.ndarray:
+        # Often, and not just in a burst that the grid is too coarse for.
+        far = (np.abs(grid.misfit(smoother.predicted())) > 3 * grid.noise).sum(axis=0) > 0.25 * grid.seen.sum(axis=0)
+        return np.where(far, relative_errors(grid, smoother.predicted()), 0)
+
+    if (missed() < 0.08).all():
+        return []
+    smoother.spread = np.maximum(smoother.spread * 30, smoother.size / np.sqrt(grid.duration))
+    smoother.fit_parameters = True
+    smoother.iterate(10, tolerance=1e-3)
+    shares = dict(zip(smoother.dynamics.spec.outputs, missed()))
+    listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items() if share >= 0.08)
+    if not listed:
+        return []
+    return [
+        f"The known balances cannot fit the data, whatever the closures do: they miss {listed}. Check the structure, "
+        "signs, units and limits of those equations, or add a closure to them; training cannot make up for this."
+    ]
+
+
+def confounded_closures(smoother: Smoother) -> list[str]:
+    """Closures whose effects on the measured outputs cancel in some combination, all along the path."""
+    dynamics, grid = smoother.dynamics, smoother.grid
+    rows, count, names = slice(None, None, len(grid) // 40 + 1), smoother.states.shape[1], dynamics.profiles
+    arguments = smoother.states[rows], grid.inputs[rows], smoother.profile[rows], smoother.path.static
+    rates = np.nan_to_num(dynamics.rate_slopes.rows(*arguments)[1])[:, :, : count + len(names)]
+    outputs = np.nan_to_num(dynamics.output_slopes.rows(*arguments)[1])[:, :, : count + len(names)]
+    response = np.linalg.solve(np.eye(count) * 20j / grid.duration - rates[:, :, :count], rates[:, :, count:])
+    effects = (outputs[:, :, :count] @ response + outputs[:, :, count:]) / grid.sensors.spread[:, None]
+    effects = effects[:, grid.seen.any(axis=0)]
+    strength = np.linalg.norm(effects, axis=1, keepdims=True)
+    silent = strength.max(axis=(0, 1)) == 0
+    effects = effects / np.where(strength > 0, strength, 1)
+    values, vectors = np.linalg.eigh(effects.conj().swapaxes(1, 2) @ effects)
+    share = (np.abs(vectors) ** 2 * (values < 1e-9)[:, None, :]).sum(axis=2)
+    tangled = [name for name, always in zip(names, ((share > 1e-3).mean(axis=0) > 0.9) & ~silent) if always]
+    warnings = [f"The closure {name} has no effect on any measured output." for name in np.array(names)[silent]]
+    if len(tangled) > 1:
+        warnings.append(
+            f"The data cannot tell the closures {', '.join(tangled)} apart at any one moment: only their joint effect "
+            "is measured. The predictions can be good and each closure still be wrong. Merge them, or measure more."
+        )
+    return warnings

@@ -1,0 +1,164 @@
+"""Step 1: what each closure's value must have been, over time, for the known balances to explain the logs."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ...common.errors import suggest
+from ...models import Experiment, InputError, ModelFile
+from ...models.series import inert
+from ..closures.network import Link, Network
+from ..numerics.dynamics import Dynamics, Unknowns
+from ..numerics.grid import Grid, lay_out
+from ..numerics.shooting import Fit, Shooting, short_segments
+from ..numerics.smoother import Regulariser, Shape, Smoother, invert_outputs
+from . import adequacy
+
+MAX_SHOOTING_ROWS = 8000
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Step 1's result. `values` and `sd` have a row for each row of `grid`, and a column for each closure."""
+
+    spec: ModelFile
+    grid: Grid
+    states: np.ndarray
+    codes: np.ndarray
+    values: np.ndarray
+    sd: np.ndarray
+    fitted: np.ndarray
+    weights: dict[str, float]
+    resolved: np.ndarray  # how many changes of each profile the data determine
+    baseline: Fit  # the model with no closures and fitted parameters, on the grid's excerpt
+    baseline_is_close: bool
+    warnings: list[str] = field(default_factory=list)
+    evidence: dict[float, float] = field(default_factory=dict)  # by a factor on all the weights
+
+    def evaluate(self, texts: Sequence[str]) -> np.ndarray:
+        """Any expressions of the model's names, along the estimated path."""
+        evaluator = self._dynamics.evaluator(texts)
+        return evaluator.rows(self.states, self.grid.sampled_inputs, self.values, self.codes)[0]
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.spec, {}, list(self.spec.closures))
+
+    def __getstate__(self) -> dict:
+        return {key: value for key, value in vars(self).items() if key != "_dynamics"}
+
+    def importance(self, index: int, filtered: bool = True) -> np.ndarray:
+        """Weights for training: a row that the data leave open counts for little."""
+        variance = self.sd[:, index] ** 2
+        if not filtered:
+            return np.ones(len(variance))
+        # A brief excursion, such as a runaway, would decide a least-squares fit alone. Step 4 still sees it in full.
+        values, steps = self.values[:, index], self.grid.steps + 1e-9 * self.grid.duration
+        low, high = np.quantile(values, [0.03, 0.97], weights=steps, method="inverted_cdf")
+        beyond = np.abs(values - values.clip(low, high)) / ((high - low) or np.inf)
+        beyond = maximum_filter1d(beyond, 9)
+        # No network fits to much better than this, so rows that are known even better count no more.
+        floor = max(np.quantile(variance, 0.3), 0.01 * values.clip(low, high).var(), 1e-300)
+        return 1 / (variance + floor) / (1 + beyond**2) ** 2
+
+    def to_csv(self) -> str:
+        """The training table: the path of every variable, and each closure with its standard deviation."""
+        spec, grid = self.spec, self.grid
+        names = [*spec.states, *spec.inputs, *list(spec.algebraics)[:200], *spec.outputs, *spec.closures]
+        table = np.hstack([grid.seconds[:, None] / spec.seconds, self.evaluate(names), self.sd])
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(["experiment", "time", *names, *(f"{name}_sd" for name in spec.closures)])
+        writer.writerows([inert(grid.names[i]), *(f"{v:.9g}" for v in row)] for i, row in zip(grid.experiment, table))
+        return text.getvalue()
+
+
+def estimate_profiles(
+    spec: ModelFile,
+    experiments: Sequence[Experiment],
+    regulariser: Regulariser = "differential-l2",
+    shape: Shape = "linear",
+    weights: Mapping[str, float] | None = None,
+) -> Profiles:
+    """`weights` overrides, by closure, the regularisation weight that would be chosen from the data."""
+    weights = weights or {}
+    for name, weight in weights.items():
+        if name not in spec.closures:
+            raise InputError(f"--weight {name}: there is no such closure. {suggest(name, spec.closures)}")
+        if not 0 < weight < np.inf:
+            raise InputError(f"--weight {name}={weight}: give a positive number.")
+    adequacy.require_enough_data(spec, experiments)
+    grid = lay_out(spec, experiments)
+    baseline, close = _fit_without_closures(spec, grid)
+    warnings = adequacy.data_warnings(spec, grid)
+    dynamics = Dynamics(spec, {}, list(spec.closures))
+    codes = baseline.codes if close else dynamics.unknowns.guess
+    if not spec.closures:
+        none = np.zeros((len(grid), 0))
+        states = baseline.states if len(baseline.states) == len(grid) else invert_outputs(dynamics, grid, none, codes)
+        (fitted,) = dynamics.outputs.rows(states, grid.sampled_inputs, none, baseline.codes)
+        return Profiles(
+            spec, grid, states, baseline.codes, none, none, fitted, {}, np.zeros(0), baseline, True, warnings
+        )
+    # A differential weight multiplies the integral of the squared slope, in the model's own time unit.
+    per_second = 1 / spec.seconds if regulariser.startswith("differential") and spec.states else 1.0
+    free = np.array([name not in weights for name in spec.closures])
+
+    def prepared(codes: np.ndarray, states: np.ndarray | None, levels: np.ndarray | None = None) -> Smoother:
+        # Parameters that already explain the data stay put: the penalty would trade them against smaller profiles.
+        smoother = Smoother(dynamics, grid, codes, regulariser, shape, states, not close, levels)
+        smoother.spread[~free] = [np.sqrt(per_second / weights[name]) for name in spec.closures if name in weights]
+        return smoother
+
+    smoother = prepared(codes, baseline.states if close and len(baseline.states) == len(grid) else None)
+    if close and spec.states and free.all() and regulariser == "differential-l2":
+        smoother.solve_fading()
+    else:
+        smoother.solve(free)
+    hidden = len(spec.states) > grid.seen.any(axis=0).sum()
+    doubtful = hidden and not close and smoother.noise_factor.max() > 1.2
+    if (doubtful or not smoother.balances_hold()) and len(grid) <= MAX_SHOOTING_ROWS:
+        # Hidden states can lose their way while the balances are loose. A simulation obeys them from the start.
+        rival = prepared(*_fit_constant_closures(spec, grid, smoother.size))
+        rival.solve(free, stages=(0.03, 0.01))
+        smoother = max(smoother, rival, key=lambda candidate: (candidate.balances_hold(), candidate.log_evidence()))
+    sd = np.sqrt(smoother.variances()[:, smoother.states.shape[1] :])
+    chosen = {name: float(per_second / spread**2) for name, spread in zip(spec.closures, smoother.spread)}
+    result = (smoother.states, smoother.path.static, smoother.profile, sd, smoother.predicted())
+    curve = smoother.evidence_curve() if spec.states and free.any() else {}
+    warnings += adequacy.confounded_closures(smoother) + adequacy.unexplained_outputs(smoother)
+    return Profiles(spec, grid, *result, chosen, smoother.resolved, baseline, close, warnings, curve)
+
+
+def _fit_constant_closures(spec: ModelFile, grid: Grid, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coded parameters, the states and each closure's value."""
+    none, guess = np.zeros((len(grid), 0)), Unknowns(spec).guess
+    links = {
+        name: Link(table.start, size / 10, *table.bounds) for (name, table), size in zip(spec.closures.items(), sizes)
+    }
+    forms = {name: Network.fresh((), none, link, 0, link.centre, 0) for name, link in links.items()}
+    shooting = Shooting(spec, grid, Fit(forms, guess, invert_outputs(Dynamics(spec, {}), grid, none, guess)))
+    fit = shooting.tune(grid.first, np.ones(len(grid), bool), rounds=8)
+    return fit.codes, fit.states, np.array([form.predict(none[:1])[0] for form in fit.forms.values()])
+
+
+def _fit_without_closures(spec: ModelFile, whole: Grid) -> tuple[Fit, bool]:
+    """Parameters come first. Also tells whether that model is close enough for the closures to be corrections."""
+    grid, _ = whole.excerpt(MAX_SHOOTING_ROWS)
+    guess, everything = Unknowns(spec).guess, np.ones(len(grid), bool)
+    states = invert_outputs(Dynamics(spec, {}), grid, np.zeros((len(grid), 0)), guess)
+    fits = []
+    # Short runs get there from a poor guess; a whole run does better where hidden states would soak up the error.
+    for short_first in (True, False) if len(guess) and spec.states else (False,):
+        shooting = Shooting(spec, grid, Fit({}, guess, states))
+        if short_first:
+            shooting.tune(short_segments(grid, 30), everything, rounds=4)
+        fits.append(shooting.tune(grid.first, everything, rounds=12 if len(guess) else 2))
+    errors = [adequacy.relative_errors(grid, fit.predicted) for fit in fits]
+    best = int(np.argmin([np.log(error + 1e-9).sum() for error in errors]))
+    return fits[best], bool((errors[best] < 0.6).all())
