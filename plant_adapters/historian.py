@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.files import give_to_folder_owner
 from ..models import InputError
 
 HISTORIAN_FORMAT = 1
@@ -129,6 +130,8 @@ class Historian:
 
     def _connect(self) -> sqlite3.Connection:
         if self._connection is None:
+            with contextlib.suppress(OSError), self._path.open("x") as made:
+                give_to_folder_owner(made.fileno(), self._path.parent)
             connection = sqlite3.connect(self._path, timeout=1, check_same_thread=False)
             try:
                 if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:

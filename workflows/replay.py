@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..controller import ServiceFile
-from ..controller.decisions.cycle import Controller
+from ..controller.decisions.controller import Controller
 from ..controller.engine import Engine
 from ..models import InputError, load_model
 from ..models.series import held_means

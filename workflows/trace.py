@@ -9,7 +9,8 @@ import numpy as np
 from ..common.files import write_atomically
 from ..common.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
 from ..controller import ServiceFile
-from ..controller.decisions.cycle import Controller, Cycle
+from ..controller.decisions.controller import Controller
+from ..controller.decisions.cycle import Cycle
 from ..controller.decisions.supervisor import Mode
 from ..models import Series
 

@@ -1,9 +1,9 @@
 """A closed-loop simulation with no sockets: the service's own controller against a simulated rig."""
 
-import contextlib
-
 from ..controller import ServiceFile
-from ..controller.decisions.cycle import Controller, Cycle
+from ..controller.decisions.controller import Controller
+from ..controller.decisions.cycle import Cycle
+from ..controller.decisions.write_protocol import Delivery, Outgoing
 from ..controller.engine import Engine
 from ..models import InputError, Model, load_model
 from ..plant_adapters.tags import LinkError
@@ -21,11 +21,10 @@ class ClosedLoop:
         self.link, self._operator = DirectLink(self.rig, service.tags()), Operator(self.rig)
         self.trace = Trace(self.controller)
 
-    def compute(self, values: dict[str, float] | None) -> Cycle:
+    def compute(self, values: dict[str, float] | None) -> tuple[Cycle, Outgoing]:
         """All of a cycle's computation: checks, estimate, target, NMPC, and checks again."""
         cycle = self.controller.begin(values, self.link.encodings, 1, self.link.session, self.rig.seconds)
-        self.controller.decide(cycle, self.engine.step(cycle.request) if cycle.request else None)
-        return cycle
+        return cycle, self.controller.decide(cycle, self.engine.step(cycle.request) if cycle.request else None)
 
     def step(self) -> Cycle:
         controller, link, rig = self.controller, self.link, self.rig
@@ -34,12 +33,10 @@ class ClosedLoop:
             values = link.read_now()
         except LinkError:
             values = None
-        cycle = self.compute(values)
-        if values is not None:
-            with contextlib.suppress(StopIteration):
-                call = next(calls := controller.calls(cycle))
-                while True:
-                    call = calls.send(link.write_now(call))
+        (cycle, outgoing), delivery = self.compute(values), Delivery()
+        while call := outgoing.next_call(delivery):
+            delivery = delivery.after(call, link.write_now(call))
+        controller.settle(cycle, delivery)
         self.trace.add(rig.seconds, cycle, rig.plant.truth())
         rig.advance(controller.service.sample_time)
         return cycle

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from ..common.errors import suggest
 from ..controller import ServiceFile
-from ..controller.decisions.cycle import Controller
+from ..controller.decisions.controller import Controller
 from ..models import InputError
 from ..plant_adapters.opcua.settings import OpcUaSettings
 from ..plant_adapters.tags import Encoding, LinkError, Readings, Tag

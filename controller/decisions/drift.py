@@ -6,7 +6,8 @@ import numpy as np
 
 from ...models import ModelFile
 from ..service_file import ServiceFile
-from .cycle import EXTRAPOLATING, Cycle
+from .alarms import EXTRAPOLATING
+from .cycle import Cycle
 
 _SURPRISE_LIMIT, _OUTSIDE_LIMIT, _CLEARS_AT = 2.5, 0.5, 0.6
 
@@ -43,7 +44,7 @@ class DriftMonitor:
             now = np.concatenate((corrections, surprise, (estimate.outside > EXTRAPOLATING) / _OUTSIDE_LIMIT))
             self._calm = np.where(np.abs(now) < _CLEARS_AT, 0, self._calm + 1)
             # A brief upset, however large, must not tip the average.
-            self._means += np.where(now == now, now.clip(-4, 4) - self._means, 0) / self._memory
+            self._means += np.where(np.isnan(now), 0, now.clip(-4, 4) - self._means) / self._memory
             before, self._raised = self._raised, np.abs(self._means) > np.where(self._raised, _CLEARS_AT, 1)
             count = len(self._rows)
             if self._raised[:count].any() and not before[:count].any():

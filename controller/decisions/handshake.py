@@ -9,6 +9,7 @@ from ...plant_adapters.tags import Encoding
 from ..service_file import Handshake as HandshakeSettings
 from .signals import Streak
 from .supervisor import Mode
+from .write_protocol import Delivery, Outgoing
 
 HEARTBEAT, STATUS, REQUEST, PLC_HEARTBEAT = (
     f"handshake.{key}" for key in ("heartbeat", "status", "request", "plc_heartbeat")
@@ -19,6 +20,11 @@ _NEWCOMER_CYCLES = 3
 _WATCHDOG_CYCLES = 3
 # A gateway may serve a value from its cache for a cycle or two after it was written.
 _STATUS_LAG_CYCLES = 3
+
+
+def _differ(one: float, other: float) -> bool:
+    """False if either is unknown."""
+    return abs(one - other) > 0
 
 
 class Handshake:
@@ -56,30 +62,23 @@ class Handshake:
     def let_pass(self, cycles: int) -> None:
         self._silence += cycles
 
-    def delivered(self, call: Mapping[str, float], refused: Mapping[str, str]) -> None:
-        if STATUS in call and STATUS not in refused:
-            self.told = call[STATUS]
-        if HEARTBEAT in call and HEARTBEAT not in refused:
-            self._silence = 0
-
     def observe(self, values: Mapping[str, float]) -> None:
         self._reads += 1
         request, heartbeat = values.get(REQUEST, Mode.SHADOW), values[HEARTBEAT]
         counter = values.get(PLC_HEARTBEAT, self._reads)
         self.status = values.get(STATUS, math.nan)
-        self.unheard.note(abs(self.status - self.told) > 0)
+        self.unheard.note(_differ(self.status, self.told))
         self.bad_request.note(request not in (0, 1, 2))
         silent = self._silence >= _WATCHDOG_CYCLES
         self.taken_back = self.request == Mode.CONTROL and request in (0, 1) and (silent or self._lapsed)
         self._lapsed = silent or (self._lapsed and request not in (0, 1, 2))
         if request in (0, 1, 2):
             self.request, self.request_known = int(request), True
-        moved = counter == counter and self._counter == self._counter and counter != self._counter
-        self.still.note(not moved and (self._counter == self._counter or counter != counter))
+        moved, first = _differ(counter, self._counter), math.isnan(self._counter) and not math.isnan(counter)
+        self.still.note(not (moved or first))
         self.in_touch |= moved
-        self._counter = counter if counter == counter else self._counter
-        changed = heartbeat == heartbeat and self._heartbeat == self._heartbeat and heartbeat != self._heartbeat
-        stranger = changed and heartbeat not in self._ours
+        self._counter = self._counter if math.isnan(counter) else counter
+        stranger = _differ(heartbeat, self._heartbeat) and heartbeat not in self._ours
         self._strangers.append(stranger)
         self._heartbeat = heartbeat
         if stranger and self._reads <= _NEWCOMER_CYCLES and heartbeat != 0:
@@ -89,7 +88,24 @@ class Handshake:
                 "would fight over the same loops. Stop the other first."
             )
 
-    def next_heartbeat(self, encoding: Encoding) -> float:
-        last = self._heartbeat if self._heartbeat == self._heartbeat or not self._ours else self._ours[-1]
-        self._ours.append(encoding.next_count(last))
-        return self._ours[-1]
+    def outgoing(self, mode: Mode, values: dict[str, float], encodings: Mapping[str, Encoding]) -> Outgoing:
+        last = self._ours[-1] if math.isnan(self._heartbeat) and self._ours else self._heartbeat
+        # Having accepted another status, the PLC still shows control: only its watchdog can end that.
+        wrongly_obeyed = self.status == Mode.CONTROL != mode and self.unheard.count > 0
+        silent = self.second_writer or wrongly_obeyed
+        return Outgoing(
+            values,
+            status={STATUS: int(mode)} if self.settings.status else {},
+            heartbeat={} if silent else {HEARTBEAT: encodings[HEARTBEAT].next_count(last)},
+            in_control=mode == Mode.CONTROL,
+            status_is_shown=self.status == mode,
+        )
+
+    def hear(self, delivery: Delivery) -> None:
+        sent = delivery.accepted | delivery.unanswered
+        self.has_written |= any(key in sent or key in delivery.refused for key in (STATUS, HEARTBEAT))
+        self.told = delivery.accepted.get(STATUS, self.told)
+        if HEARTBEAT in sent:
+            self._ours.append(sent[HEARTBEAT])
+        if HEARTBEAT in delivery.accepted:
+            self._silence = 0

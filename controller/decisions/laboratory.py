@@ -1,7 +1,7 @@
 """Lab and analyser results, which arrive after the moment that they describe."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ...common.errors import suggest
@@ -40,7 +40,7 @@ class Laboratory:
             if values is None or not settings.node:
                 continue
             value, moment = values[f"lab.{name}.node"], values.get(f"lab.{name}.time_node", 0.0)
-            if value != value or moment != moment:
+            if math.isnan(value) or math.isnan(moment):
                 continue
             before, self._seen[name] = self._seen.get(name), (value, moment)
             # What the node holds at start-up is of unknown age.
@@ -50,3 +50,13 @@ class Laboratory:
                 except InputError as error:
                     refusals.append(str(error))
         return refusals
+
+    def conclude(self, sent: Sequence[LabResult], objections: Sequence[str | None]) -> list[str]:
+        """Hear what the estimator made of these results. Returns a notice for each."""
+        notices = []
+        for result, objection in zip(sent, objections):
+            outcome = f"was refused: {objection}" if objection else f"was applied {result.age:.0f} s back"
+            notices.append(f"The lab result {result.name} = {result.value:g} {outcome}.")
+            self.refused[result.name] = notices[-1] if objection else ""
+        self.waiting = [result for result in self.waiting if result not in sent]
+        return notices

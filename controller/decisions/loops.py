@@ -1,7 +1,7 @@
 """A PLC loop whose setpoint we move: its read-back, its state, and the last check on what is written to it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ...plant_adapters.tags import Encoding
 from ..service_file import Manipulated
@@ -37,7 +37,7 @@ class Loop:
         )
         self.unreadable.note(not (self.readable and flags_known))
         self.problem = "" if flags_known else "its remote or windup flag is bad"
-        self.remote = remote == remote and remote != 0
+        self.remote = not math.isnan(remote) and remote != 0
         low, high = values.get(keys["min_node"], self.low), values.get(keys["max_node"], self.high)
         if low < high and low < self.high and high > self.low:
             self.live_low, self.live_high = max(low, self.low), min(high, self.high)
@@ -51,7 +51,7 @@ class Loop:
             )
         else:
             self.problem = "its read-back is bad"
-            self.readback = self.written if self.written == self.written and was_remote else before
+            self.readback = self.written if not math.isnan(self.written) and was_remote else before
 
     def _check_following(self, moved: float, gap: float, encoding: Encoding) -> None:
         """`gap` is the last write less the read-back, or NaN if the loop was not ours."""
@@ -70,11 +70,11 @@ class Loop:
             if gap > 0
             else self.may_fall and readback > self.live_low + tolerance
         )
-        if lagging and not ramping and self._clamp == self._clamp:
+        if lagging and not ramping and not math.isnan(self._clamp):
             self.problem = self.problem or f"it seems to be clamped at {readback:g}"
-        self.disobedient.note(lagging and not (ramping or at_limit or self._clamp == self._clamp))
-        owed = self._intended - readback if gap == gap and not ramping else 0.0
-        self._owed = min(max(owed, -1.5 * tolerance), 1.5 * tolerance) if owed == owed else 0.0
+        self.disobedient.note(lagging and not (ramping or at_limit or not math.isnan(self._clamp)))
+        owed = self._intended - readback if not math.isnan(gap) and not ramping else 0.0
+        self._owed = min(max(owed, -1.5 * tolerance), 1.5 * tolerance) if not math.isnan(owed) else 0.0
 
     def moving_to(self, value: float, encoding: Encoding) -> float | None:
         """As `checked`, with what is owed added: moves too small for the node, or for the tolerance, then add up."""
@@ -112,3 +112,23 @@ class Loop:
     @property
     def out_of_reach(self) -> bool:
         return self.readable and not self.low - self.max_move < self.readback < self.high + self.max_move
+
+
+def checked_moves(
+    loops: Iterable[Loop], planned: Iterable[float], encodings: Mapping[str, Encoding]
+) -> dict[str, float] | None:
+    """None unless every movable loop's move passes. Another loop's setpoint tracks it, so that it returns smoothly."""
+    moves = {}
+    for loop, value in zip(loops, planned):
+        encoding, movable = encodings[loop.key], loop.may_fall or loop.may_rise
+        checked = loop.moving_to(value, encoding) if movable else loop.holding(encoding)
+        if checked is not None:
+            moves[loop.name] = checked
+        elif movable:
+            return None
+    return moves
+
+
+def held_moves(loops: Iterable[Loop], encodings: Mapping[str, Encoding]) -> dict[str, float]:
+    held = {loop.name: loop.holding(encodings[loop.key]) for loop in loops}
+    return {name: value for name, value in held.items() if value is not None}

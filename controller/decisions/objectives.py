@@ -1,10 +1,14 @@
 """A controlled variable's setpoint, zone and weight as they stand now: from the file, the PLC or an operator."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+
+import numpy as np
 
 from ...models import InputError
+from ..planning.goals import Goals
 from ..service_file import Controlled
+from .loops import Loop
 from .signals import Streak
 
 _CYCLES_WITHOUT_SETPOINT = 4
@@ -34,7 +38,7 @@ class Objective:
                 self.setpoint = setpoint
             else:
                 rejected.append(f"setpoint ({setpoint:g}; allowed {self.allowed[0]:g}..{self.allowed[1]:g})")
-            self.unset.note(self.setpoint != self.setpoint)
+            self.unset.note(math.isnan(self.setpoint))
         low, high = values.get(keys["min"], settings.min), values.get(keys["max"], settings.max)
         if low < high and low < min(settings.max, self._physical[1]) and high > max(settings.min, self._physical[0]):
             self.low, self.high = max(low, settings.min), min(high, settings.max)
@@ -45,9 +49,8 @@ class Objective:
             self.weight = weight
         else:
             rejected.append(f"weight ({weight:g})")
-        self.problem = f"its {' and '.join(rejected)} from the PLC cannot be used, so the last good value holds" * bool(
-            rejected
-        )
+        listed = " and ".join(rejected)
+        self.problem = listed and f"its {listed} from the PLC cannot be used, so the last good value holds"
 
     def change_setpoint(self, value: float) -> None:
         """By an operator, who must also keep it inside the zone."""
@@ -63,7 +66,7 @@ class Objective:
         """Out of control a ramp waits at the process value, so that it starts from there."""
         if not self.settings.ramp:
             self.ramped = self.setpoint
-        elif not controlling or self.ramped != self.ramped:
+        elif not controlling or math.isnan(self.ramped):
             self.ramped = estimate
         else:
             reach = self.settings.ramp * seconds
@@ -73,3 +76,13 @@ class Objective:
 def _within(value: float, low: float, high: float) -> bool:
     """A REAL node holds a limit's value only to seven digits."""
     return low - 2e-7 * abs(low) <= value <= high + 2e-7 * abs(high) and abs(value) < 1e30
+
+
+def goals_of(objectives: Iterable[Objective], loops: Iterable[Loop], preferred: np.ndarray, retune: bool) -> Goals:
+    aims = [(o.setpoint, o.ramped if o.settings.ramp else o.setpoint, o.low, o.high, o.weight) for o in objectives]
+    setpoint, ramped, low, high, weight = np.array(aims).T
+    limits = np.array([(loop.live_low, loop.live_high, loop.may_fall, loop.may_rise) for loop in loops]).T
+    return Goals(
+        setpoint=setpoint, ramped=ramped, low=low, high=high, weight=weight, input_low=limits[0], input_high=limits[1],
+        may_fall=limits[2] > 0, may_rise=limits[3] > 0, preferred=preferred, retune=retune,
+    )  # fmt: skip

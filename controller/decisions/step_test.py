@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...models import HybridloopError, InputError
-from .cycle import Controller, Cycle
+from .controller import Controller
+from .cycle import Cycle
 from .supervisor import Mode
 
 MAX_SECONDS = 7 * 86_400

@@ -45,3 +45,16 @@ def classify(request: int, fault: bool, in_touch: bool, ready: bool) -> Event:
 
 def next_mode(mode: Mode, event: Event) -> Mode:
     return TRANSITIONS[event][mode]
+
+
+def explanation(mode: Mode, event: Event) -> str:
+    """Why the service is in a mode other than shed."""
+    if mode == Mode.CONTROL:
+        return "The operator asks for control." if event == Event.READY else "Riding through a fault."
+    if event == Event.OUT_OF_TOUCH:
+        return "Control is requested; waiting for the PLC's heartbeat to move."
+    if event == Event.RIDING:
+        return "Control is requested; waiting for good signals and a good move."
+    if mode == Mode.SHADOW:
+        return "The operator asks for shadow: moves are shown, not written."
+    return "The operator has switched it off."

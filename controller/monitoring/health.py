@@ -5,15 +5,19 @@ import contextlib
 import os
 import socket
 import time
+from typing import Protocol
 
 from ..decisions.cycle import Cycle
-from ..runtime.pace import Pace
 
 _START_SECONDS = 600.0
 
 
+class Paced(Protocol):
+    period: float  # wall seconds that a cycle may take
+
+
 class Health:
-    def __init__(self, pace: Pace) -> None:
+    def __init__(self, pace: Paced) -> None:
         self._pace, self._last = pace, time.monotonic()
         self._cycle: Cycle | None = None
 
@@ -32,7 +36,7 @@ class Health:
     def why_not_alive(self) -> str:
         """It follows the loop alone: a restart would not cure a PLC that is away."""
         limit = 3 * self._pace.period + 1 if self._cycle else _START_SECONDS
-        return f"no cycle has ended for {self.age:.0f} s" * (self.age > limit)
+        return f"no cycle has ended for {self.age:.0f} s" if self.age > limit else ""
 
     def why_not_ready(self) -> str:
         if self._cycle is None:

@@ -1,28 +1,26 @@
 """Prometheus metrics. A cycle only counts; the gauges are worked out when somebody asks."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..decisions.cycle import CONTROL_LOST, Cycle
+from ..decisions.alarms import CONTROL_LOST
 from ..decisions.signals import BAD, QUALITIES
 from ..decisions.supervisor import Mode
-from ..runtime.snapshot import estimates_of
-
-if TYPE_CHECKING:
-    from ..runtime.service import Service
+from ..service_file import ServiceFile
+from .snapshot import Snapshot
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _SOLVER_OUTCOMES = ("ok", "unconverged", "qp failed", "not finite", "no answer")
 
 
 class Metrics(Collector):
-    def __init__(self, service: "Service") -> None:
-        self._service, self._registry = service, CollectorRegistry()
-        self._cycle: Cycle | None = None
+    def __init__(self, settings: ServiceFile) -> None:
+        self._settings, self._registry = settings, CollectorRegistry()
+        self._snapshot: Snapshot | None = None
         common: dict[str, Any] = {"namespace": "hybridloop", "registry": self._registry}
         self._cycle_time = Histogram(
             "cycle_duration_seconds", "From the read to the last write.", buckets=_BUCKETS, **common
@@ -40,12 +38,12 @@ class Metrics(Collector):
         ProcessCollector(registry=self._registry)
         self._registry.register(self)
 
-    def observe(self, cycle: Cycle) -> None:
-        self._cycle = cycle
+    def observe(self, snapshot: Snapshot) -> None:
+        self._snapshot, cycle = snapshot, snapshot.cycle
         self._cycle_time.observe(cycle.seconds)
         self._overruns.inc(cycle.cycles - 1)
         if cycle.values is not None:
-            self._mode_time.labels(cycle.mode.name.lower()).inc(self._service.settings.sample_time)
+            self._mode_time.labels(cycle.mode.name.lower()).inc(self._settings.sample_time)
         if cycle.request:
             self._solver_time.observe(cycle.solve_seconds)
         if cycle.request and cycle.request.goals:
@@ -55,10 +53,9 @@ class Metrics(Collector):
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        service, cycle = self._service, self._cycle
-        if cycle is None:
+        if (now := self._snapshot) is None:
             return
-        controller, estimates, state = service.controller, estimates_of(cycle), service.state
+        cycle, estimates, state = now.cycle, now.cycle.estimates, now.status
 
         def gauge(name: str, text: str, labels: str, values: dict) -> Metric:
             family = GaugeMetricFamily(f"hybridloop_{name}", text, labels=labels.split())
@@ -73,21 +70,19 @@ class Metrics(Collector):
         lost = {(): CONTROL_LOST in cycle.alarms}
         yield gauge("control_lost", "1 from when the PLC took the request back, until an operator acts.", "", lost)
         yield gauge("link_up", "Whether the last read was answered.", "", {(): cycle.values is not None})
-        yield gauge("sample_time_seconds", "The time between cycles.", "", {(): service.pace.period})
+        yield gauge("sample_time_seconds", "The time between cycles.", "", {(): now.period})
         yield gauge("last_cycle_timestamp_seconds", "When the last cycle began.", "", {(): cycle.time})
         yield gauge("alarms", "Alarms that are active.", "", {(): len(state["alarms"])})
-        qualities = {(name, q): cycle.qualities.get(name, BAD) == q for name in controller.signals for q in QUALITIES}
+        qualities = {(name, q): cycle.qualities.get(name, BAD) == q for name in now.measured for q in QUALITIES}
         yield gauge("signal_quality", "1 for each measurement's present quality.", "variable quality", qualities)
-        yield gauge(
-            "measurement", "The last good sample.", "variable", {n: s.last_good for n, s in controller.signals.items()}
-        )
+        yield gauge("measurement", "The last good sample.", "variable", now.measured)
         yield gauge(
             "estimate", "The soft sensor's value.", "variable", {name: value for name, (value, _) in estimates.items()}
         )
         yield gauge(
             "estimate_sd", "Its standard deviation.", "variable", {name: sd for name, (_, sd) in estimates.items()}
         )
-        setpoints = {name: o.ramped for name, o in controller.objectives.items() if o.settings.tracks}
+        setpoints = {name: o.ramped for name, o in now.controlled.items() if self._settings.controlled[name].tracks}
         yield gauge("setpoint", "The setpoint, after its ramp.", "variable", setpoints)
         errors = {name: estimates[name][0] - value for name, value in setpoints.items() if name in estimates}
         yield gauge("tracking_error", "Estimate less setpoint.", "variable", errors)
@@ -95,7 +90,7 @@ class Metrics(Collector):
             "input",
             "Each manipulated loop's read-back.",
             "variable",
-            {n: loop.readback for n, loop in controller.loops.items()},
+            {n: loop.readback for n, loop in now.manipulated.items()},
         )
         yield gauge("drift", "Evidence of drift; 1 is the alarm limit.", "variable", state["drift"])
         yield CounterMetricFamily(

@@ -3,23 +3,21 @@
 import json
 import math
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..decisions.cycle import Cycle
+from ...models import ModelFile
 from ..planning.horizon import intervals
-from ..runtime.snapshot import estimates_of
-
-if TYPE_CHECKING:
-    from ..runtime.service import Service
+from ..service_file import ServiceFile
+from .snapshot import Snapshot
 
 _MAX_SOFT_SENSORS = 8
 
 
 class Trends:
-    def __init__(self, service: "Service") -> None:
-        self._service, settings = service, service.settings
+    def __init__(self, settings: ServiceFile) -> None:
+        self._settings = settings
         horizon, step = settings.horizon or 0, settings.sample_time
         self._past: deque[tuple[float, dict[str, tuple]]] = deque(maxlen=int(np.clip(4 * horizon / step, 100, 600)))
         self._edges = (
@@ -28,10 +26,10 @@ class Trends:
             else []
         )
         self._clock = 0.0
-        self._cycle: Cycle | None = None
+        self._snapshot: Snapshot | None = None
 
-    def _soft_sensors(self) -> list[str]:
-        settings, spec = self._service.settings, self._service.controller.spec
+    def _soft_sensors(self, spec: ModelFile) -> list[str]:
+        settings = self._settings
         hidden = [name for name in spec.states if name not in spec.sources_of(*settings.measured)]
         names = dict.fromkeys(
             [*settings.publish, *settings.lab, *hidden, *spec.closures, *settings.estimator.parameters]
@@ -40,30 +38,28 @@ class Trends:
             : max(_MAX_SOFT_SENSORS, len(settings.publish))
         ]
 
-    def observe(self, cycle: Cycle) -> None:
-        controller, estimates, nothing = self._service.controller, estimates_of(cycle), (math.nan, math.nan)
-        if self._cycle is None or cycle.version != self._cycle.version:
-            self._soft = self._soft_sensors()
+    def observe(self, now: Snapshot) -> None:
+        cycle, estimates, nothing = now.cycle, now.cycle.estimates, (math.nan, math.nan)
+        if self._snapshot is None or cycle.version != self._snapshot.cycle.version:
+            self._soft = self._soft_sensors(now.spec)
         goals = cycle.request.goals if cycle.request else None
-        setpoints = (
-            goals.ramped.tolist() if goals else [objective.ramped for objective in controller.objectives.values()]
-        )
+        setpoints = goals.ramped.tolist() if goals else [objective.ramped for objective in now.controlled.values()]
         row: dict[str, tuple] = {name: (*estimates.get(name, nothing), math.nan, math.nan) for name in self._soft}
-        for name, setpoint in zip(controller.objectives, setpoints):
-            measured = controller.signals[name].last_good if cycle.qualities.get(name) == "good" else math.nan
+        for name, setpoint in zip(now.controlled, setpoints):
+            measured = now.measured[name] if cycle.qualities.get(name) == "good" else math.nan
             row[name] = (*estimates.get(name, nothing), measured, setpoint)
         row |= {
             name: (loop.readback if cycle.values else math.nan, *nothing, math.nan)
-            for name, loop in controller.loops.items()
+            for name, loop in now.manipulated.items()
         }
-        self._cycle, self._clock = cycle, self._clock + cycle.cycles * self._service.settings.sample_time
+        self._snapshot, self._clock = now, self._clock + cycle.cycles * self._settings.sample_time
         self._past.append((self._clock, row))
 
     def render(self) -> str:
         """JSON, with times in seconds from the last cycle."""
-        service, cycle = self._service, self._cycle
-        assert cycle
-        controller, plan = service.controller, cycle.result.plan if cycle.result else None
+        settings, now = self._settings, self._snapshot
+        assert now
+        cycle, plan = now.cycle, now.cycle.result.plan if now.cycle.result else None
 
         def variable(name: str, role: str, predicted: np.ndarray | None = None, **facts: Any) -> dict[str, Any]:
             columns = zip(*(row.get(name, (math.nan,) * 4) for _, row in self._past))
@@ -72,16 +68,18 @@ class Trends:
             return {
                 "name": name,
                 "role": role,
-                "unit": controller.spec.unit_of(name),
+                "unit": now.spec.unit_of(name),
                 "past": past,
                 "predicted": ahead,
                 **facts,
             }
 
         variables = []
-        for index, (name, o) in enumerate(controller.objectives.items()):
+        for index, (name, o) in enumerate(now.controlled.items()):
             predicted = plan.controlled[:, index] if plan and plan.controlled is not None else None
-            editable = o.settings.tracks and not (o.settings.setpoint_node or service.optimizer)
+            editable = settings.controlled[name].tracks and not (
+                settings.controlled[name].setpoint_node or now.optimized
+            )
             quality = cycle.qualities.get(name, "good")
             variables.append(
                 variable(
@@ -95,21 +93,16 @@ class Trends:
                     quality=quality,
                 )
             )
-        for index, (name, loop) in enumerate(controller.loops.items()):
+        for index, (name, loop) in enumerate(now.manipulated.items()):
             predicted = (
                 np.append(plan.inputs[:, index], plan.inputs[-1, index]) if plan and plan.inputs is not None else None
             )
-            variables.append(
-                variable(name, "manipulated", predicted, low=loop.live_low, high=loop.live_high, remote=loop.remote)
-            )
-        variables += [variable(name, "soft sensor", lab=name in service.settings.lab) for name in self._soft]
+            variables.append(variable(name, "manipulated", predicted, low=loop.low, high=loop.high, remote=loop.remote))
+        variables += [variable(name, "soft sensor", lab=name in settings.lab) for name in self._soft]
         times = {"past_times": [clock - self._clock for clock, _ in self._past], "future_times": self._edges}
-        can_roll_back = bool(service.lifecycle.ledger.earlier)
         return json.dumps(
             _finite(
-                service.state
-                | times
-                | {"variables": variables, "period": service.pace.period, "can_roll_back": can_roll_back}
+                now.status | times | {"variables": variables, "period": now.period, "can_roll_back": now.can_roll_back}
             )
         )
 

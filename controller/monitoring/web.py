@@ -8,7 +8,7 @@ import os
 from collections.abc import AsyncIterator, Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aiohttp import web
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
@@ -16,14 +16,12 @@ from pydantic import ValidationError
 
 from ...common.settings import explain
 from ...models import HybridloopError, InputError
-from ..decisions.cycle import Cycle
-from .api import ACTIONS
+from ..service_file import ServiceFile
+from .api import BODIES, Commands, send
 from .health import Health
 from .metrics import Metrics
+from .snapshot import Snapshot
 from .trends import Trends
-
-if TYPE_CHECKING:
-    from ..runtime.service import Service
 
 TOKEN_VARIABLE = "HYBRIDLOOP_TOKEN"
 _MAX_BODY, _MAX_CONNECTIONS, _BODY_SECONDS, _TURN_SECONDS = 4096, 200, 5.0, 0.004
@@ -39,16 +37,16 @@ _QUIET.disabled = True
 
 
 class WebServer:
-    def __init__(self, service: "Service", health: Health) -> None:
-        self._service, self._health, self._token = service, health, os.environ.get(TOKEN_VARIABLE, "")
-        self._metrics, self._trends = Metrics(service), Trends(service)
+    def __init__(self, settings: ServiceFile, commands: Commands, health: Health) -> None:
+        self._commands, self._health, self._token = commands, health, os.environ.get(TOKEN_VARIABLE, "")
+        self._metrics, self._trends = Metrics(settings), Trends(settings)
         self._cached: dict[str, Any] = {}
         self._turn, self._started = asyncio.Lock(), False
         self.url = ""
 
-    def observe(self, cycle: Cycle) -> None:
-        self._metrics.observe(cycle)
-        self._trends.observe(cycle)
+    def observe(self, snapshot: Snapshot) -> None:
+        self._metrics.observe(snapshot)
+        self._trends.observe(snapshot)
         self._cached, self._started = {}, True
 
     @contextlib.asynccontextmanager
@@ -91,10 +89,10 @@ class WebServer:
             return response
 
         def file(path: Path) -> Any:
-            async def send(_: web.Request) -> web.StreamResponse:
+            async def serve(_: web.Request) -> web.StreamResponse:
                 return web.FileResponse(path, headers={"Cache-Control": "no-cache"})
 
-            return send
+            return serve
 
         def probe(why_not: Callable[[], str]) -> Any:
             async def answer(_: web.Request) -> web.Response:
@@ -143,18 +141,16 @@ class WebServer:
         offered = request.headers.get("Authorization", "").encode(errors="replace")
         if not hmac.compare_digest(offered, f"Bearer {self._token}".encode(errors="replace")):
             return _refusal(401, "The token is missing or wrong.", {"WWW-Authenticate": "Bearer"})
-        if request.match_info["action"] not in ACTIONS or request.method != "POST":
+        if request.match_info["action"] not in BODIES or request.method != "POST":
             return _refusal(
-                404, f"There is no such change. POST to one of: {', '.join(f'/api/{name}' for name in ACTIONS)}."
+                404, f"There is no such change. POST to one of: {', '.join(f'/api/{name}' for name in BODIES)}."
             )
         if not self._started:
             return _refusal(503, "The service is starting.")
-        schema, act = ACTIONS[request.match_info["action"]]
+        schema = BODIES[action := request.match_info["action"]]
         try:
             change = schema.model_validate_json(await asyncio.wait_for(request.read(), _BODY_SECONDS) or "{}")
-            return web.json_response(
-                {"text": await act(self._service, change, f"{change.user or 'API'} at {request.remote}")}
-            )
+            return web.json_response({"text": await send(self._commands, action, change, request.remote)})
         except TimeoutError:
             return _refusal(408, "The body did not arrive in time.")
         except ValidationError as error:

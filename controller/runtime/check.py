@@ -14,7 +14,7 @@ from ...plant_adapters.opcua.link import inspect_tags, visit
 from ...plant_adapters.opcua.nodes import Node
 from ...plant_adapters.opcua.session import Credentials
 from ...plant_adapters.tags import Encoding, LinkError, Tag
-from ..decisions.cycle import Controller
+from ..decisions.controller import Controller
 from ..engine import Engine
 from ..estimation.disturbances import likely_points
 from ..service_file import ServiceFile, physical_range

@@ -5,7 +5,8 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..decisions.cycle import CONTROL_LOST, Cycle
+from ..decisions.alarms import CONTROL_LOST
+from ..decisions.cycle import Cycle
 from ..decisions.supervisor import Mode
 
 LOG = logging.getLogger("hybridloop")

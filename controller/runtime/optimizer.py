@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models import HybridloopError
-from ..decisions.cycle import Controller, Cycle
+from ..decisions.controller import Controller
+from ..decisions.cycle import Cycle
 from ..decisions.supervisor import Mode
 from .journal import Journal
 

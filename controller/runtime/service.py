@@ -14,26 +14,31 @@ from ...plant_adapters.historian import Historian
 from ...plant_adapters.opcua.link import OpcUaLink
 from ...plant_adapters.opcua.session import Credentials
 from ...plant_adapters.tags import LinkError
-from ..decisions.cycle import CONTROL_LOST, Controller, Cycle
+from ..decisions.alarms import CONTROL_LOST
+from ..decisions.controller import Controller
+from ..decisions.cycle import Cycle
 from ..decisions.drift import DriftMonitor
 from ..decisions.handshake import STATUS
 from ..decisions.step_test import StepTest
 from ..decisions.supervisor import Mode
+from ..decisions.write_protocol import Delivery, Outgoing
 from ..engine import Handover
 from ..monitoring.health import Health, notify_systemd
 from ..monitoring.web import WebServer
 from ..service_file import ServiceFile
 from . import state_folder
 from .checkpoint import Checkpoint, load_checkpoint
+from .commands import OperatorCommands
 from .journal import Journal
 from .lifecycle import Helpers, Lifecycle
 from .optimizer import Optimizer
 from .pace import Pace, RealTime
-from .snapshot import historian_tables, snapshot
+from .records import historian_tables, snapshot_of, status_of
 from .worker import EngineProcess, EngineUnavailable
 
 # Shares of a cycle by which the read, the solve and the sending of setpoints must be over.
 _READ_BY, _SOLVED_BY, _SENT_BY = 0.5, 0.8, 0.9
+_OVERRUN = "A cycle was missed: the machine is too busy, or sample_time is too short."
 
 
 class Service:
@@ -55,8 +60,11 @@ class Service:
         self._restored: Checkpoint | None = None
         self._saved: tuple = ()
         self._health = Health(self.pace)
-        self.web = WebServer(self, self._health) if settings.http else None
-        self.observers += [self._health.observe, *([self.web.observe] if self.web else [])]
+        commands = OperatorCommands(
+            self.controller, self.journal, self.lifecycle, self.set_step_test, bool(self.optimizer)
+        )
+        self.web = WebServer(settings, commands, self._health) if settings.http else None
+        self.observers.append(self._health.observe)
 
     @property
     def engine(self) -> EngineProcess:
@@ -156,11 +164,10 @@ class Service:
             except EngineUnavailable as error:
                 problem = str(error)
         cycle.solve_seconds = time.monotonic() - solving
-        controller.decide(cycle, result, problem)
+        outgoing = controller.decide(cycle, result, problem)
         self._save_checkpoint()
         try:
-            if values is not None:
-                await self._write(cycle, session, left)
+            await self._write(cycle, outgoing, session, left)
         except LinkError as error:
             link_problem = str(error)
         if link_problem:
@@ -170,7 +177,7 @@ class Service:
 
     def _record(self, cycle: Cycle) -> None:
         problems = {
-            "overrun": "A cycle was missed: the machine is too busy, or sample_time is too short." * (cycle.cycles > 1),
+            "overrun": _OVERRUN if cycle.cycles > 1 else "",
             "checkpoint": self._checkpoints.problem,
             "historian": self.historian.problem,
             "registry": self.lifecycle.problem,
@@ -192,20 +199,33 @@ class Service:
             )
         self.journal.follow(cycle)
         self.lifecycle.observe(cycle, self.pace.period, self.drift.drifting)
-        self.state = state = snapshot(self, cycle)
-        self._status.save(lambda: json.dumps(state))
+        status = status_of(cycle, self.journal, self.lifecycle, self.drift, self.step_test, self.historian.dropped)
+        self.state = status
+        self._status.save(lambda: json.dumps(status))
+        if self.web:
+            snapshot = snapshot_of(
+                cycle, self.controller, status, period=self.pace.period, optimized=bool(self.optimizer),
+                can_roll_back=bool(self.lifecycle.ledger.earlier),
+            )  # fmt: skip
+            self.web.observe(snapshot)
         for observer in self.observers:
             observer(cycle)
 
-    async def _write(self, cycle: Cycle, session: int, left: Callable[[float], float]) -> None:
+    async def _write(self, cycle: Cycle, outgoing: Outgoing, session: int, left: Callable[[float], float]) -> None:
         """Setpoints leave in time or not at all; the status and the heartbeat that follow them may be a little late."""
-        with contextlib.closing(self.controller.calls(cycle)) as calls, contextlib.suppress(StopIteration):
-            call = next(calls)
-            if cycle.writes and left(_SENT_BY) <= 0:
-                raise LinkError("the cycle ran late, so its writes were dropped.")
-            while self.link.session == session:
-                call = calls.send(await self.link.write(call, max(left(1), (1 - _SENT_BY) * self.pace.period)))
-            raise LinkError("the connection was made anew since the read, so the cycle's writes were dropped.")
+        delivery = Delivery()
+        while call := outgoing.next_call(delivery):
+            try:
+                if call is outgoing.values and left(_SENT_BY) <= 0:
+                    raise LinkError("the cycle ran late, so its writes were dropped.")
+                if self.link.session != session:
+                    raise LinkError("the connection was made anew since the read, so the cycle's writes were dropped.")
+                refused = await self.link.write(call, max(left(1), (1 - _SENT_BY) * self.pace.period))
+            except BaseException:
+                self.controller.settle(cycle, delivery.after(call, None))
+                raise
+            delivery = delivery.after(call, refused)
+        self.controller.settle(cycle, delivery)
 
     async def _hand_back(self) -> None:
         notify_systemd("STOPPING=1")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ...common.files import write_atomically
+from ...common.files import open_lock, write_atomically
 from ...models import HybridloopError
 
 STATUS_FILE, _ASKED, _ANSWERED = "status.json", "step-test.request.json", "step-test.answer.json"
@@ -20,8 +20,7 @@ STATUS_FILE, _ASKED, _ANSWERED = "status.json", "step-test.request.json", "step-
 def exclusive_use(folder: Path) -> Iterator[None]:
     """The kernel releases the lock when the process ends, however it ends."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / "service.lock").open("a+")
+        lock = open_lock(folder / "service.lock")
     except OSError as error:
         raise HybridloopError(
             f"{folder}: the state folder cannot be used ({error.strerror}). Check `state_dir`."

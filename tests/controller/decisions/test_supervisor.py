@@ -1,13 +1,13 @@
 """The controller's decisions under random readings and a solver that may return anything."""
 
-import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 from hybridloop.controller import ServiceFile
-from hybridloop.controller.decisions.cycle import Controller
+from hybridloop.controller.decisions.controller import Controller
 from hybridloop.controller.decisions.supervisor import TRANSITIONS, Event, Mode
+from hybridloop.controller.decisions.write_protocol import Delivery
 from hybridloop.controller.engine import Result
 from hybridloop.controller.planning.goals import Plan
 from hybridloop.models import ModelFile
@@ -88,7 +88,7 @@ class Plant(RuleBasedStateMachine):
             if status and cycle.request and cycle.request.goals
             else None
         )
-        controller.decide(cycle, result)
+        outgoing = controller.decide(cycle, result)
         if link and values["handshake.request"] in (0, 1, 2):
             self.last_request = values["handshake.request"]
             self.latched &= self.last_request == 2
@@ -111,12 +111,11 @@ class Plant(RuleBasedStateMachine):
                 self.delivered = True
         if link:
             refused = {SETPOINT: "BadNotWritable"} if refuse and cycle.writes else {}
-            second = {}
-            with contextlib.suppress(StopIteration):
-                call = next(calls := controller.calls(replace(cycle)))
-                while True:
-                    second |= {key: value for key, value in call.items() if key.startswith("handshake")}
-                    call = calls.send({key: refused[key] for key in call if key in refused})
+            delivery = Delivery()
+            while call := outgoing.next_call(delivery):
+                delivery = delivery.after(call, {key: refused[key] for key in call if key in refused})
+            controller.settle(replace(cycle), delivery)
+            second = {key: value for key, value in delivery.accepted.items() if key.startswith("handshake")}
             assert not (refused and "handshake.heartbeat" in second)
             self.delivered &= controller.mode == Mode.CONTROL
             assert second.get("handshake.status") != 2 or self.delivered

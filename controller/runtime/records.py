@@ -1,22 +1,20 @@
-"""The service's state as plain data: what `status` and the page show, and what the historian keeps."""
+"""A finished cycle as plain data: for the historian, for `status`, and for monitoring."""
 
 import math
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ..decisions.cycle import CONTROL_LOST, Controller, Cycle
+from ..decisions.alarms import CONTROL_LOST
+from ..decisions.controller import Controller
+from ..decisions.cycle import Cycle
+from ..decisions.drift import DriftMonitor
 from ..decisions.signals import GOOD
-
-if TYPE_CHECKING:
-    from .service import Service
+from ..decisions.step_test import StepTest
+from ..monitoring.snapshot import ControlledState, LoopState, Snapshot
+from .journal import Journal
+from .lifecycle import Lifecycle
 
 STATUS_FORMAT = 1
-
-
-def estimates_of(cycle: Cycle) -> dict[str, tuple[float, float]]:
-    """Value and standard deviation by name."""
-    estimate = cycle.result.estimate if cycle.result else None
-    return dict(zip(cycle.names, zip(estimate.values.tolist(), estimate.sd.tolist()))) if estimate else {}
 
 
 def historian_tables(controller: Controller, cycle: Cycle) -> tuple[dict[str, Any], ...]:
@@ -28,19 +26,20 @@ def historian_tables(controller: Controller, cycle: Cycle) -> tuple[dict[str, An
     applied = {name: loop.readback if values and loop.readable else math.nan for name, loop in controller.loops.items()}
     goals = cycle.request.goals if cycle.request else None
     setpoints = dict(zip(controller.objectives, goals.ramped.tolist())) if goals else {}
-    estimates = {name: value for name, (value, _) in estimates_of(cycle).items()}
+    estimates = {name: value for name, (value, _) in cycle.estimates.items()}
     return measured, qualities, applied, setpoints, estimates, dict(cycle.moves)
 
 
-def snapshot(service: "Service", cycle: Cycle) -> dict[str, Any]:
-    controller, lifecycle = service.controller, service.lifecycle
+def status_of(
+    cycle: Cycle, journal: Journal, lifecycle: Lifecycle, monitor: DriftMonitor, test: StepTest | None, dropped: int
+) -> dict[str, Any]:
     plan = cycle.result.plan if cycle.result else None
     drift: dict[str, float] = {}
-    for (_, name), level in service.drift.levels.items():
+    for (_, name), level in monitor.levels.items():
         drift[name] = max(drift.get(name, 0.0), round(level, 3))
     return {
         "format": STATUS_FORMAT,
-        "name": controller.spec.name,
+        "name": lifecycle.engine.model.spec.name,
         "time": cycle.time,
         "cycle": cycle.number,
         "mode": cycle.mode.name.lower(),
@@ -51,16 +50,35 @@ def snapshot(service: "Service", cycle: Cycle) -> dict[str, Any]:
         "given_up": plan.given_up if plan else [],
         "alarms": [
             {"key": key, "text": a.text, "since": a.since, "acknowledged": a.acknowledged}
-            for key, a in service.journal.alarms.items()
+            for key, a in journal.alarms.items()
         ],
-        "events": [asdict(entry) for entry in list(service.journal.recent)[-20:]],
+        "events": [asdict(entry) for entry in list(journal.recent)[-20:]],
         "version": lifecycle.version,
         "fingerprint": lifecycle.engine.model.fingerprint,
         "activity": lifecycle.activity,
         "on_probation": lifecycle.ledger.on_probation,
         "swapped_at": lifecycle.swapped_at,
         "drift": drift,
-        "drifting": service.drift.drifting,
-        "step_test_seconds": service.step_test.seconds_left if service.step_test else None,
-        "records_dropped": service.historian.dropped,
+        "drifting": monitor.drifting,
+        "step_test_seconds": test.seconds_left if test else None,
+        "records_dropped": dropped,
     }
+
+
+def snapshot_of(
+    cycle: Cycle, controller: Controller, status: dict[str, Any], *, period: float, optimized: bool, can_roll_back: bool
+) -> Snapshot:
+    return Snapshot(
+        cycle,
+        controller.spec,
+        status,
+        {name: signal.last_good for name, signal in controller.signals.items()},
+        {name: ControlledState(o.setpoint, o.ramped, o.low, o.high) for name, o in controller.objectives.items()},
+        {
+            n: LoopState(loop.readback, loop.live_low, loop.live_high, loop.remote)
+            for n, loop in controller.loops.items()
+        },
+        period=period,
+        optimized=optimized,
+        can_roll_back=can_roll_back,
+    )

@@ -1,0 +1,90 @@
+"""What is wrong in a cycle, in the operator's words. Each function only looks."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from ..engine import Result
+from .handshake import Handshake
+from .loops import Loop
+from .objectives import Objective
+from .signals import SATURATED, Signal
+
+CONTROL_LOST = "control-lost"
+# A closure this far outside its training range, as a share of that range, is extrapolating.
+EXTRAPOLATING = 0.05
+
+
+class Alarm(NamedTuple):
+    key: str
+    text: str
+    fatal: bool = False  # it has outlasted its allowance, so control is shed
+
+
+def of_signals(signals: Iterable[Signal]) -> Iterator[Alarm]:
+    for signal in signals:
+        if signal.bad_cycles:
+            problem = f"is {signal.quality}"
+        elif signal.standstill.misleading:
+            problem = "stands still, though the model says that it moves"
+        elif signal.quality == SATURATED:
+            problem = "is saturated: it stands at its sensor's limit"
+        else:
+            continue
+        yield Alarm(f"signal:{signal.name}", f"The measurement {signal.name} {problem}.", signal.failed)
+
+
+def of_loops(loops: Iterable[Loop]) -> Iterator[Alarm]:
+    for loop in loops:
+        name = loop.name
+        if loop.problem:
+            yield Alarm(f"loop:{name}", f"Loop {name}: {loop.problem}.", loop.unreadable.exhausted)
+        if loop.disobedient.exhausted:
+            yield Alarm(f"follow:{name}", f"The read-back of {name} does not follow the setpoint written to it.", True)
+        if loop.out_of_reach:
+            text = (
+                f"{name} stands more than one move outside its limits ({loop.low:g}..{loop.high:g}); bring it inside."
+            )
+            # Even in manual: its setpoint could no longer track it, and it would jump on its return.
+            yield Alarm(f"reach:{name}", text, True)
+
+
+def of_objectives(objectives: Iterable[Objective]) -> Iterator[Alarm]:
+    for o in objectives:
+        if o.problem:
+            yield Alarm(f"objective:{o.name}", f"{o.name}: {o.problem}.", o.unset.exhausted)
+
+
+def of_laboratory(refusals: Mapping[str, str]) -> Iterator[Alarm]:
+    return (Alarm(f"lab:{name}", refusal) for name, refusal in refusals.items() if refusal)
+
+
+def of_handshake(handshake: Handshake, lost_reason: str) -> Iterator[Alarm]:
+    if handshake.still.exhausted:
+        yield Alarm("plc", "The PLC's heartbeat stands still: its program is not running.", True)
+    if handshake.bad_request.count:
+        yield Alarm("request", "The request cannot be read, or is not 0, 1 or 2.", handshake.bad_request.exhausted)
+    if handshake.unheard.exhausted:
+        yield Alarm("status", "The PLC accepts our status, but goes on showing another.", True)
+    if lost_reason:
+        yield Alarm(CONTROL_LOST, lost_reason)
+    if handshake.second_writer:
+        yield Alarm("second-writer", "Another program is writing our heartbeat.", True)
+
+
+def of_refusals(refused: Mapping[str, str], fatal: bool) -> Iterator[Alarm]:
+    if refused:
+        listed = ", ".join(f"{key} ({reason})" for key, reason in refused.items())
+        yield Alarm("write", f"A write was refused: {listed}.", fatal)
+
+
+def of_solver(result: Result | None, problem: str, fatal: bool) -> Alarm:
+    """For a cycle with no usable answer. `problem` says why there is no result at all."""
+    status = result and (result.problem or (result.plan and result.plan.status))
+    cause = problem or (status if status != "ok" else "its move failed the last check")
+    return Alarm("solver", f"The solver gave no usable answer: {str(cause).rstrip('.')}.", fatal)
+
+
+def of_closures(names: Iterable[str], result: Result | None) -> Iterator[Alarm]:
+    for name, distance in zip(names, result.estimate.outside.tolist() if result and result.estimate else ()):
+        if distance > EXTRAPOLATING:
+            yield Alarm(f"range:{name}", f"The closure {name} is outside its training range.")

@@ -1,0 +1,247 @@
+"""The decisions of a cycle joined up, with what they remember from one cycle to the next.
+
+`begin` turns a read into a cycle with a request for the engine. `decide` turns the engine's result into what may be
+written. `settle` hears what arrived.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...models import ModelFile
+from ...plant_adapters.tags import Encoding
+from ..engine import Request, Result, reported_names
+from ..service_file import ServiceFile, physical_range
+from . import alarms
+from .cycle import Cycle
+from .handshake import STATUS, Handshake
+from .laboratory import Laboratory
+from .loops import Loop, checked_moves, held_moves
+from .objectives import Objective, goals_of
+from .publishing import published
+from .screening import Samples, Screening
+from .signals import Streak
+from .supervisor import Event, Mode, classify, explanation, next_mode
+from .write_protocol import Delivery, Outgoing
+
+# By then the PLC's watchdog has acted.
+_CYCLES_OUT_OF_TOUCH = 3
+
+
+class Controller:
+    def __init__(self, service: ServiceFile, spec: ModelFile) -> None:
+        service.check_against(spec)
+        self.service, self._screening = service, Screening(service, spec)
+        self.signals = self._screening.signals
+        self.loops = {n: Loop(n, table, *service.limits(n, spec)) for n, table in service.manipulated.items()}
+        self.objectives = {n: Objective(n, table, *physical_range(spec, n)) for n, table in service.controlled.items()}
+        self.handshake = (
+            Handshake(service.handshake, service.faults.plc_heartbeat_cycles) if service.handshake else None
+        )
+        self.laboratory = Laboratory(service, spec)
+        self.use_model(spec)
+        self.mode, self.shed_reason = Mode.OFF, ""
+        self.lost_reason = ""  # latched when the PLC takes the request back, until an operator acts
+        self.preferred = np.array(
+            [math.nan if t.preferred is None else t.preferred for t in service.manipulated.values()]
+        )
+        self._encodings: Mapping[str, Encoding] = {}
+        self._unsolved, self._unwritten = Streak(service.faults.solver_failures), Streak(service.faults.write_failures)
+        self._unread, self._refused = Streak(_CYCLES_OUT_OF_TOUCH), dict[str, str]()
+        self._number, self._session = 0, -1
+        self._tuned_for_control = self._confirmed = self._inputs_moved = False
+        self._last_inputs: list[float] | None = None
+        self._spare_plan: list[np.ndarray] = []
+
+    def use_model(self, spec: ModelFile) -> None:
+        self.spec, self.names = spec, reported_names(self.service, spec)
+        self.service.check_against(spec)
+        for name, loop in self.loops.items():
+            loop.low, loop.high = self.service.limits(name, spec)
+        self._screening.use_model(spec)
+        self._index = {name: index for index, name in enumerate(self.names)}
+
+    def begin(
+        self,
+        values: Mapping[str, float] | None,
+        encodings: Mapping[str, Encoding],
+        cycles: int = 1,
+        session: int = 0,
+        now: float = 0.0,
+    ) -> Cycle:
+        """`values` is None if the read failed. `now` is the wall clock, used only for the age of lab results."""
+        self._number, self._encodings = self._number + 1, encodings
+        self._unread.note(values is None)
+        if self._unread.exhausted or session != self._session or cycles >= _CYCLES_OUT_OF_TOUCH:
+            self._lose_touch()
+        self._session = session
+        if self.handshake:
+            self.handshake.let_pass(cycles)
+        if values is not None:
+            if self.handshake:
+                self._follow_handshake(self.handshake, values)
+            for loop in self.loops.values():
+                loop.observe(values, encodings[f"manipulated.{loop.name}.readback"])
+            for objective in self.objectives.values():
+                objective.observe(values)
+        samples = self._screening.screen(values)
+        cycle = Cycle(self._number, cycles, values, names=self.names, qualities=samples.qualities)
+        if self.service.lab:
+            cycle.notices += self.laboratory.observe(values, now, cycles * self.service.sample_time)
+        if values is not None or self._number > self._unread.count:
+            cycle.request = self._request(samples, cycles, plan=values is not None)
+        return cycle
+
+    def decide(self, cycle: Cycle, result: Result | None, problem: str = "") -> Outgoing:
+        """Set the cycle's mode, alarms and moves. `problem` says why there is no result."""
+        cycle.result = result
+        self._absorb(cycle)
+        moves = self._checked_plan(result)
+        raised = self._alarms(cycle, moves is not None, problem)
+        cycle.alarms |= {alarm.key: alarm.text for alarm in raised}
+        faults, handshake = [alarm.text for alarm in raised if alarm.fatal], self.handshake
+        if handshake:
+            ready = moves is not None and 0 < len(moves) == len(self.loops) and not self._riding(handshake)
+            event = classify(handshake.request, bool(faults), handshake.in_touch, ready)
+            # Until a request has been read, nothing is known that could release a shed.
+            self._change_mode(next_mode(self.mode, event) if handshake.request_known else self.mode, faults)
+        else:
+            self.mode, event = Mode.SHADOW, Event.SHADOW_REQUESTED
+        cycle.mode, cycle.reason, cycle.moves = self.mode, self._reason(event, cycle), moves or {}
+        if cycle.values is None or (handshake and handshake.listening):
+            return Outgoing()
+        if self.mode == Mode.CONTROL and handshake and not handshake.bad_request.count:
+            cycle.moves = self._moves_to_write(moves)
+            cycle.writes = {self.loops[name].key: value for name, value in cycle.moves.items()}
+        if self.service.publish:
+            doubtful = self._screening.blind or any(key.startswith("range:") or key == "plc" for key in cycle.alarms)
+            cycle.writes |= published(self.service.publish, self._index, result.estimate if result else None, doubtful)
+        return handshake.outgoing(self.mode, cycle.writes, self._encodings) if handshake else Outgoing(cycle.writes)
+
+    def settle(self, cycle: Cycle, delivery: Delivery) -> None:
+        """Hear how far the cycle's writes got."""
+        for loop in self.loops.values():
+            loop.written = delivery.accepted.get(loop.key, loop.written)
+        if self.handshake:
+            self.handshake.hear(delivery)
+        if self.mode == Mode.CONTROL and not self._confirmed and not cycle.writes.keys() <= delivery.accepted.keys():
+            # The setpoints may not have arrived, so a PLC that is not yet obeying them must not be told to.
+            self._change_mode(Mode.SHADOW, [])
+            cycle.mode = self.mode
+        if cycle.values is not None and not delivery.unanswered:
+            self._refused = delivery.refused
+            self._unwritten.note(bool(delivery.refused))
+            self._confirmed |= self.mode == Mode.CONTROL and not delivery.refused
+
+    def parting_words(self) -> dict[str, float]:
+        """What tells the PLC that the service has stopped, unless it never spoke."""
+        handshake = self.handshake
+        if handshake and not handshake.has_written:
+            return {}
+        status = {STATUS: int(Mode.SHED if self.mode == Mode.SHED else Mode.OFF)}
+        qualities = published(self.service.publish, self._index, None, True)
+        return {**status, **qualities} if handshake and handshake.settings.status else qualities
+
+    def _lose_touch(self) -> None:
+        """The PLC may have restarted with our nodes reset, so control has to be taken up anew, setpoints first."""
+        if self.handshake:
+            self.handshake.lose_touch()
+        for loop in self.loops.values():
+            loop.written = math.nan
+
+    def _follow_handshake(self, handshake: Handshake, values: Mapping[str, float]) -> None:
+        before = handshake.request if handshake.request_known else None
+        handshake.observe(values)
+        if handshake.taken_back and self.loops:
+            cause = f" It had shed: {self.shed_reason}" if self.mode == Mode.SHED else ""
+            self.lost_reason = (
+                "Control was lost: the PLC took the request back while it had no heartbeat from the service."
+                f"{cause} To resume, set the request to 2."
+            )
+        elif handshake.request_known and (handshake.request == Mode.CONTROL or before not in (None, handshake.request)):
+            self.lost_reason = ""
+        if self.mode == Mode.CONTROL and handshake.status in (Mode.OFF, Mode.SHADOW):
+            # The PLC has lost our status, and perhaps our setpoints with it.
+            self._change_mode(Mode.SHADOW, [])
+
+    def _request(self, samples: Samples, cycles: int, plan: bool) -> Request | None:
+        """None until every input has had a value."""
+        inputs = [self.loops[n].readback if n in self.loops else samples.inputs[n] for n in self.spec.inputs]
+        if not math.isfinite(sum(inputs)):
+            return None
+        # A setpoint changed just after the last read.
+        held = [samples.mean_inputs.get(name, value) for name, value in zip(self.spec.inputs, inputs)]
+        self._inputs_moved, self._last_inputs = self._last_inputs not in (None, inputs), inputs
+        goals = None
+        if plan and self.loops and self.handshake and self.handshake.request:
+            wanted = self.handshake.request == Mode.CONTROL
+            retune, self._tuned_for_control = wanted and not self._tuned_for_control, wanted
+            goals = goals_of(self.objectives.values(), self.loops.values(), self.preferred, retune)
+        return Request(
+            cycles, np.array(held), np.array(inputs), samples.outputs, goals, self.laboratory.waiting, samples.beyond
+        )
+
+    def _absorb(self, cycle: Cycle) -> None:
+        if not (cycle.request and cycle.result and (estimate := cycle.result.estimate)):
+            return
+        cycle.qualities |= self._screening.review(estimate, self._inputs_moved)
+        cycle.notices += self.laboratory.conclude(cycle.request.lab, cycle.result.lab_objections)
+        for name, objective in self.objectives.items():
+            seconds = cycle.cycles * self.service.sample_time
+            objective.advance_ramp(seconds, estimate.values[self._index[name]], self.mode == Mode.CONTROL)
+
+    def _checked_plan(self, result: Result | None) -> dict[str, float] | None:
+        plan = result.plan if result else None
+        if plan is None or plan.status != "ok" or plan.inputs is None:
+            return None
+        moves = checked_moves(self.loops.values(), plan.inputs[0].tolist(), self._encodings)
+        if moves is not None and self.service.faults.on_solver_failure == "plan":
+            self._spare_plan = list(plan.inputs[1 : self._unsolved.allowed + 1])
+        return moves
+
+    def _moves_to_write(self, planned: dict[str, float] | None) -> dict[str, float]:
+        loops, misled = self.loops.values(), self._screening.misled
+        if planned is None and self._spare_plan and not misled:
+            planned = checked_moves(loops, self._spare_plan.pop(0).tolist(), self._encodings)
+        return held_moves(loops, self._encodings) if planned is None or misled else planned
+
+    def _alarms(self, cycle: Cycle, has_moves: bool, problem: str) -> list[alarms.Alarm]:
+        request, result = cycle.request, cycle.result
+        unplanned = bool(request and request.goals) and not has_moves
+        if cycle.values is not None:
+            self._unsolved.note(unplanned and not any(loop.out_of_reach for loop in self.loops.values()))
+        raised = [
+            *alarms.of_signals(self.signals.values()),
+            *alarms.of_loops(self.loops.values()),
+            *alarms.of_objectives(self.objectives.values()),
+            *alarms.of_laboratory(self.laboratory.refused),
+            *(alarms.of_handshake(self.handshake, self.lost_reason) if self.handshake else ()),
+            *alarms.of_refusals(self._refused, self._unwritten.exhausted),
+        ]
+        if unplanned or (request and not (result and result.estimate)):
+            raised.append(alarms.of_solver(result, problem, self._unsolved.exhausted))
+        return [*raised, *alarms.of_closures(self.spec.closures, result)]
+
+    def _riding(self, handshake: Handshake) -> bool:
+        """Control is never taken up in the middle of a fault, even one that could be ridden through."""
+        unset = any(objective.unset.count for objective in self.objectives.values())
+        return self._screening.unsure or bool(handshake.bad_request.count or handshake.still.count) or unset
+
+    def _change_mode(self, mode: Mode, faults: list[str]) -> None:
+        if mode == Mode.SHED and self.mode != Mode.SHED:
+            self.shed_reason = " ".join(faults)
+        if mode != Mode.CONTROL:
+            self._confirmed = False
+            for loop in self.loops.values():
+                loop.written = math.nan
+        self.mode = mode
+
+    def _reason(self, event: Event, cycle: Cycle) -> str:
+        if self.mode == Mode.SHED:
+            return f"{self.shed_reason} To resume, take the request away from 2 and back."
+        if cycle.values is None and self.handshake:
+            return "The PLC does not answer, so nothing is written."
+        if not self.loops:
+            return "This is a soft sensor: it moves nothing."
+        return self.lost_reason or explanation(self.mode, event)

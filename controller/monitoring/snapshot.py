@@ -1,0 +1,34 @@
+"""What monitoring knows of the service: one value, made after each cycle."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ...models import ModelFile
+from ..decisions.cycle import Cycle
+
+
+class ControlledState(NamedTuple):
+    setpoint: float
+    ramped: float
+    low: float
+    high: float
+
+
+class LoopState(NamedTuple):
+    readback: float
+    low: float
+    high: float
+    remote: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    cycle: Cycle
+    spec: ModelFile
+    status: dict[str, Any]  # as in status.json
+    measured: dict[str, float]  # the last good samples
+    controlled: dict[str, ControlledState]
+    manipulated: dict[str, LoopState]
+    period: float  # wall seconds between cycles
+    optimized: bool  # the setpoints come from the optimizer
+    can_roll_back: bool
