@@ -1,11 +1,14 @@
 """How fast identification is, on simulated data."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 from hybridloop.identification import identify
 from hybridloop.identification.numerics.dynamics import Dynamics
 from hybridloop.identification.numerics.grid import lay_out
-from hybridloop.identification.numerics.smoother import Smoother
+from hybridloop.identification.numerics.smoothing.problem import Problem
+from hybridloop.identification.numerics.smoothing.solver import first_estimate, solve
 from hybridloop.models import Experiment, ModelFile
 from hybridloop.models.bundle import as_model
 
@@ -19,12 +22,9 @@ SPREADS = np.array([1e-6, 1e-3, 0.3])
 def banded(run: Experiment) -> np.ndarray:
     """Step 1 with every sample as a knot, as the peer has it."""
     spec = cases.example("reactor")
-    smoother = Smoother(
-        Dynamics(spec, {}, list(spec.closures)), lay_out(spec, [run], thin=False), np.zeros(0), shape="constant"
-    )
-    smoother.spread = SPREADS.copy()
-    smoother.solve(np.zeros(3, bool), estimate_noise=False)
-    return smoother.profile
+    problem = Problem(Dynamics(spec, {}, list(spec.closures)), lay_out(spec, [run], thin=False), shape="constant")
+    first = replace(first_estimate(problem, np.zeros(0)), spread=SPREADS)
+    return solve(problem, first, np.zeros(3, bool), estimate_noise=False).path.profile
 
 
 def full_discretisation(run: Experiment) -> tuple[np.ndarray, float]:

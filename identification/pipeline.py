@@ -6,10 +6,11 @@ from pathlib import Path
 
 from ..models import Experiment, InputError, Model, ModelFile, save_bundle
 from ..models.model_file import Family
-from .numerics.smoother import Regulariser, Shape
+from .numerics.smoothing.problem import Regulariser, Shape
 from .numerics.workers import Progress, start_workers
 from .results.assembly import assemble
-from .results.report import verdict, write_report
+from .results.report import write_report
+from .results.verdict import verdict
 from .steps.step1_profiles import Profiles, estimate_profiles
 from .steps.step2_inputs import DEFAULT_THRESHOLD, Choice, select_inputs
 from .steps.step3_formulas import Proposals, families_of, propose_formulas

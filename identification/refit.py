@@ -1,84 +1,28 @@
 """Retraining from a live model. Data from one corner of the range must not undo what is known of the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import casadi as ca
 import numpy as np
-import onnx
-from onnx import helper, numpy_helper
 
 from ..models import Experiment, HybridloopError, Model
 from ..models.model import Closure
+from .closures.interface import Form
 from .closures.network import Link, Network
+from .closures.rescaled import Rescaled
 from .numerics.dynamics import Dynamics, Unknowns
 from .numerics.grid import Grid, lay_out
 from .numerics.shooting import Fit
-from .numerics.smoother import invert_outputs
+from .numerics.states import invert_outputs
 from .numerics.workers import Progress, start_workers
 from .results.assembly import assemble
-from .results.report import verdict
+from .results.verdict import verdict
 from .steps.adequacy import require_enough_data
 from .steps.step1_profiles import MAX_SHOOTING_ROWS
 from .steps.step4_fine_tuning import Candidate, Ready, compete
 
 _LIVE = "the live model"
 _LEAST_MOVEMENT = 10.0  # of some output, in standard deviations of its noise
-
-
-@dataclass(frozen=True)
-class Rescaled:
-    """A closure as it is, times one plus a gain, plus an offset. With no weights it is just the closure."""
-
-    closure: Closure
-    size: float
-    weights: np.ndarray
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return self.closure.inputs
-
-    @property
-    def family(self) -> str:
-        return self.closure.family
-
-    @property
-    def groups(self) -> np.ndarray:
-        return np.arange(len(self.weights))
-
-    @property
-    def anchor(self) -> np.ndarray:
-        return np.zeros(len(self.weights))
-
-    @property
-    def _line(self) -> tuple[float, float]:
-        gain, offset = np.append(self.weights, [0, 0])[:2]
-        return float(np.exp(gain)), float(0.1 * self.size * offset)
-
-    @property
-    def description(self) -> str:
-        return "{:.4g} times the closure before, {:+.3g}".format(*self._line)
-
-    def make(self, held_out: int | None = None) -> "Rescaled":
-        return self
-
-    def value(self, inputs: ca.SX, weights: ca.SX) -> ca.SX:
-        padded = ca.vertcat(weights, 0, 0)
-        return ca.exp(padded[0]) * self.closure.function.symbolic(inputs) + 0.1 * self.size * padded[1]
-
-    def predict(self, features: np.ndarray) -> np.ndarray:
-        return self._line[0] * self.closure.function.reference(features) + self._line[1]
-
-    def to_onnx(self) -> bytes:
-        model = onnx.load_model_from_string(self.closure.onnx)
-        output = model.graph.output[0]
-        kind = helper.tensor_dtype_to_np_dtype(output.type.tensor_type.elem_type)
-        for operator, number in zip(("Mul", "Add"), self._line):
-            name = f"rescaled_{len(model.graph.node)}"
-            model.graph.initializer.append(numpy_helper.from_array(np.array(number, kind), f"{name}_by"))
-            model.graph.node.append(helper.make_node(operator, [output.name, f"{name}_by"], [name]))
-            output.name = name
-        return model.SerializeToString()
 
 
 def refit(
@@ -120,7 +64,10 @@ def refit(
             raise HybridloopError("no retrained model predicts these data better than the live one does.")
         if any(closure.inputs for closure in live.closures.values()):
             fit = tuned.fit
-            copies = {name: Ready(_distilled(live, name, fit.forms[name], points[name])) for name in spec.closures}
+            copies = {
+                name: Ready(_distilled(live, name, fit.forms[name], sizes[name], points[name]))
+                for name in spec.closures
+            }
             reshaped = Candidate("reshaped", copies, fit.codes, fit.states, short_runs_first=False)
             tuned = compete(spec, grid, fit, [*first, reshaped], workers, tuned)
         model = assemble(spec, tuned, experiments, {"retrained_from": live.fingerprint})
@@ -157,10 +104,10 @@ def _points(closure: Closure) -> np.ndarray:
     return low + (high - low) * np.random.default_rng(0).uniform(-0.1, 1.1, (400, len(low)))
 
 
-def _distilled(live: Model, name: str, form: Rescaled, points: np.ndarray) -> Network:
+def _distilled(live: Model, name: str, form: Form, size: float, points: np.ndarray) -> Network:
     """A network that copies a closure over its whole range, with its prior centred on that copy."""
     targets, table = form.predict(points), live.spec.closures[name]
-    link = Link(table.start, float(np.sqrt(np.mean((targets - table.start) ** 2))) or form.size or 1.0, *table.bounds)
+    link = Link(table.start, float(np.sqrt(np.mean((targets - table.start) ** 2))) or size or 1.0, *table.bounds)
     network = Network.fresh(form.inputs, points, link, 4 + len(form.inputs), float(targets.mean()), 0)
     network = network.trained(points, targets, np.ones(len(points)))
     return replace(network, centre=network.weights)

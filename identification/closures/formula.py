@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import Self
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.optimize import least_squares
 from ...models.equations import column, entries
 from ...models.expressions import Expression, parse
 from ...models.functions import Evaluator
+from ..numerics.floors import above_zero
 from .network import serialise
 
 _OPERATORS = {"sum": "Add", "product": "Mul", "negative": "Neg", "reciprocal": "Reciprocal", "power": "Pow"}
@@ -40,9 +42,8 @@ class Formula:
 
     @classmethod
     def sum_of(cls, terms: Sequence[str], inputs: tuple[str, ...], constants: np.ndarray) -> "Formula":
-        return cls.of(
-            " + ".join(f"c{i}" + f" * {term}" * (term != "1") for i, term in enumerate(terms)), inputs, constants
-        )
+        text = " + ".join(f"c{i}" if term == "1" else f"c{i} * {term}" for i, term in enumerate(terms))
+        return cls.of(text, inputs, constants)
 
     @property
     def constants(self) -> np.ndarray:
@@ -72,6 +73,9 @@ class Formula:
             for i, entry in enumerate(entries(vector))
         }
 
+    def with_weights(self, weights: np.ndarray) -> Self:
+        return replace(self, weights=weights)
+
     def value(self, inputs: ca.SX, weights: ca.SX) -> ca.SX:
         value = parse(self.text).evaluate(self._symbols(inputs, weights))
         return ca.fmin(ca.fmax(value, self.bounds[0]), self.bounds[1]) if np.isfinite(self.bounds).any() else value
@@ -86,7 +90,7 @@ class Formula:
 
     def trained(self, features: np.ndarray, targets: np.ndarray, importance: np.ndarray) -> "Formula":
         evaluator = self._with_slopes()
-        root = np.sqrt(importance / (importance @ targets**2 + 1e-300))
+        root = np.sqrt(importance / above_zero(importance @ targets**2))
 
         def part(weights: np.ndarray, index: int) -> np.ndarray:
             values = evaluator.rows(features, weights)[index] - (0 if index else targets[:, None])

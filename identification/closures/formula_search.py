@@ -6,33 +6,31 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from itertools import count
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...models import InputError
 from ...models.expressions import Expression, parse
+from ..numerics.floors import above_zero
 from ..numerics.grid import FOLDS
 from ..numerics.optimiser import correlation_rows
 from .formula import Formula
 from .sparse import best_subsets, monomials
-
-if TYPE_CHECKING:
-    from ..steps.step3_training import Table
+from .table import Table
 
 DEFAULT_MAX_TERMS = 8
 
 
-def _polynomials(table: "Table", most: int, seed: int) -> Iterator[Formula]:
+def _polynomials(table: Table, most: int, seed: int) -> Iterator[Formula]:
     terms, values = monomials(table.features, 120)
-    sizes = np.abs(values).max(axis=0) + 1e-300
+    sizes = above_zero(np.abs(values).max(axis=0))
     values = values / sizes
     weighted = values.T * table.importance
     for chosen, constants, _ in best_subsets(weighted @ values, weighted @ table.targets, most):
         yield Formula.sum_of([terms[index] for index in chosen], table.inputs, constants / sizes[chosen])
 
 
-def _power_laws(table: "Table", most: int, seed: int) -> Iterator[Formula]:
+def _power_laws(table: Table, most: int, seed: int) -> Iterator[Formula]:
     """An S-system: one product of powers, or one less another. It grows by the one constant that helps most."""
     positive = np.flatnonzero(table.features.min(axis=0) > -0.05 * table.features.max(axis=0)).tolist()
     Law = tuple[float, dict[int, float]]
@@ -63,7 +61,8 @@ def _power_laws(table: "Table", most: int, seed: int) -> Iterator[Formula]:
     for size in range(2, most + 1):
         grown = [laws for laws in starts if 2 * len(laws) == size]
         for _, _, laws in by_size.get(size - 1, []):
-            grown += [[*laws, (1, {})]] * (len(laws) == 1)
+            if len(laws) == 1:
+                grown.append([*laws, (1, {})])
             for index, (factor, powers) in enumerate(laws):
                 grown += [
                     [*laws[:index], (factor, powers | {i: 0.2}), *laws[index + 1 :]]
@@ -74,7 +73,7 @@ def _power_laws(table: "Table", most: int, seed: int) -> Iterator[Formula]:
         yield from (formula for _, formula, _ in by_size[size])
 
 
-def _symbolic(table: "Table", most: int, seed: int) -> Iterator[Formula]:
+def _symbolic(table: Table, most: int, seed: int) -> Iterator[Formula]:
     """Operon's front of error against length. It works in single precision, so inputs and target are scaled."""
     from pyoperon.sklearn import SymbolicRegressor
 
@@ -121,7 +120,7 @@ def _with_free_constants(tree: Expression, inputs: tuple[str, ...]) -> Formula:
     return Formula.of(str(freed(folded(tree))), inputs, np.array(constants), "symbolic")
 
 
-_FAMILIES: dict[str, Callable[["Table", int, int], Iterator[Formula]]] = {
+_FAMILIES: dict[str, Callable[[Table, int, int], Iterator[Formula]]] = {
     "polynomial": _polynomials,
     "power-law": _power_laws,
     "symbolic": _symbolic,
@@ -140,7 +139,7 @@ def formula_families(family: str) -> list[str]:
 class FormulaRecipe:
     """A formula on the front of error against size, and how to fit it again for each fold."""
 
-    table: "Table"
+    table: Table
     formula: Formula
     held_out_error: float
     description_length: float
@@ -150,12 +149,12 @@ class FormulaRecipe:
         return formula if formula.is_defined() else self.formula
 
 
-def _refitted(formula: Formula, table: "Table", held_out: int | None) -> Formula:
+def _refitted(formula: Formula, table: Table, held_out: int | None) -> Formula:
     used = table.folds != held_out
     return formula.trained(table.features[used], table.targets[used], table.importance[used])
 
 
-def front_of(table: "Table", family: str, most: int, seed: int) -> list[FormulaRecipe]:
+def front_of(table: Table, family: str, most: int, seed: int) -> list[FormulaRecipe]:
     """Smallest first, each better on held-out rows than the one before. No formula here has a pole in its range."""
     scored = []
     for found in _FAMILIES[family](table, most, seed):

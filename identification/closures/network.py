@@ -1,6 +1,7 @@
 """The `mlp` family: one hidden layer of tanh units. With no inputs it is a constant."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import casadi as ca
 import numpy as np
@@ -116,6 +117,9 @@ class Network:
     def _layers(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         cut = self.hidden * (len(self.inputs) + 1)
         return weights[:cut].reshape(-1, len(self.inputs) + 1), weights[cut:-1], weights[-1] if len(weights) else 0.0
+
+    def with_weights(self, weights: np.ndarray) -> Self:
+        return replace(self, weights=weights)
 
     def value(self, inputs: ca.SX, weights: ca.SX) -> ca.SX:
         raw = weights[-1] if weights.numel() else ca.SX(0)

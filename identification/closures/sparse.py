@@ -8,6 +8,7 @@ import numpy as np
 from ...models.equations import column, entries
 from ...models.expressions import parse
 from ...models.functions import Evaluator
+from ..numerics.floors import above_zero
 
 _BEAM = 12
 
@@ -47,7 +48,7 @@ def monomials(features: np.ndarray, most: int) -> tuple[list[str], np.ndarray]:
 
 def best_subsets(curvature: np.ndarray, pull: np.ndarray, most: int) -> list[tuple[list[int], np.ndarray, float]]:
     """For each size, the entries of w that lower w'Hw - 2b'w most, their values, and by how much. A beam search."""
-    scale = np.sqrt(curvature.diagonal().clip(1e-300))
+    scale = np.sqrt(above_zero(curvature.diagonal()))
     matrix, pull = curvature / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), pull / scale
     usable = np.flatnonzero(curvature.diagonal() > 1e-12 * curvature.diagonal().max(initial=0)).tolist()
     beam: list[tuple[int, ...]] = [()]

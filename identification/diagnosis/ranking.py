@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...models import Experiment, HybridloopError, InputError, Model, ModelFile
+from ..closures.interface import Form
+from ..closures.rescaled import Rescaled
 from ..numerics.dynamics import Dynamics, Unknowns
 from ..numerics.grid import lay_out
 from ..numerics.shooting import Fit
-from ..numerics.smoother import invert_outputs
+from ..numerics.states import invert_outputs
 from ..numerics.workers import Progress, start_workers
-from ..refit import Rescaled
 from ..results.assembly import rmse
 from ..steps.adequacy import require_enough_data
-from ..steps.step4_terms import Evidence
+from ..steps.step4_terms import Evidence, formula_in
 from .search import Hypothesis, correct, opened
 from .slots import Slot, extended, improved_text, slots_of
 
@@ -90,11 +91,12 @@ def diagnose(
             gains[slot] = gains.get(slot, 0) + findings[0].bic_gain
     corrections = [_finding(spec, slot, current, gain) for slot, gain in gains.items()]
     errors = [rmse(spec, grid, h.fit.predicted) for h in (plain, current) if h.fit.predicted is not None]
-    formulas = {slot: current.fit.forms[slot.name] for slot in gains}
+    formulas = {slot: formula_in(current.fit, slot.name) for slot in gains}
     text = improved_text(spec, formulas, _parameters(evidence, current) if formulas else {})
     outcome, verdict = _verdict(corrections, rivals, too_few, evidence, current)
     doubts = [f"A wrong zero or span of {name} would explain as much: check that sensor." for name in suspects]
-    doubts += ["There are too few readings to test a further correction: give more logs, or longer ones."] * too_few
+    if too_few:
+        doubts.append("There are too few readings to test a further correction: give more logs, or longer ones.")
     return Diagnosis(ranking, corrections, outcome, " ".join([verdict, *doubts]), errors[0], errors[1], text)
 
 
@@ -122,7 +124,7 @@ def _as_it_is(model: Model | ModelFile, evidence: Evidence) -> Hypothesis:
     if isinstance(model, Model):
         forms = {name: Rescaled(closure, 0.0, np.zeros(0)) for name, closure in model.closures.items()}
         codes = np.array([coding.encode(model.parameters[name]) for name, coding in unknowns.shared.items()])
-    start = Fit(forms, codes, invert_outputs(Dynamics(spec, forms), grid, np.zeros((len(grid), 0)), codes))
+    start: Fit[Form] = Fit(forms, codes, invert_outputs(Dynamics(spec, forms), grid, np.zeros((len(grid), 0)), codes))
     fit = min((evidence.tuned(start, short_first).fit for short_first in (False, True)), key=evidence.deviance)
     if fit.predicted is None or not np.isfinite(fit.predicted[grid.seen]).all():
         raise HybridloopError(
@@ -160,9 +162,10 @@ def _verdict(
         # A static model's noise is known only if it is declared.
         if name in left and (spec.states or table.noise):
             noise = np.sqrt(np.mean(grid.noise[grid.seen[:, index], index] ** 2))
-            unexplained += [name] * bool(left[name] > 3 * noise + 0.01 * grid.sensors.spread[index])
+            if left[name] > 3 * noise + 0.01 * grid.sensors.spread[index]:
+                unexplained.append(name)
     poor = ", ".join(unexplained)
-    remains = f" The error of {poor} stays well above its noise." * bool(poor)
+    remains = f" The error of {poor} stays well above its noise." if poor else ""
     if len(rivals) > 1:
         return (
             "undecided",

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...models import ModelFile
+from ..closures.interface import Form
 from ..numerics.shooting import Fit
 from ..steps.step4_terms import Evidence
 from .slots import Slot, with_open_slots
@@ -17,7 +18,7 @@ _MOST_VARIABLES = 6
 class Hypothesis:
     """The model with some slots corrected. `cost` is what BIC charges for each correction."""
 
-    fit: Fit
+    fit: Fit[Form]
     cost: Mapping[Slot, float]
     deviance: float
 

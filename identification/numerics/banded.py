@@ -1,5 +1,6 @@
 """Least squares over a chain of rows: each residual involves one row, or two neighbours, and a few shared unknowns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,12 +66,12 @@ class Chain:
         total[1:] += transposed(link) @ self.ahead
         return transposed(total)
 
-    def gradient(self, residuals: list[np.ndarray]) -> np.ndarray:
+    def gradient(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
         local, link, own, _ = residuals
         return self._into_rows(local[..., None], link[..., None])[..., 0] + self.own * own
 
     def step(
-        self, residuals: list[np.ndarray], room: tuple[np.ndarray, np.ndarray], towards: np.ndarray | float = 0.0
+        self, residuals: Sequence[np.ndarray], room: tuple[np.ndarray, np.ndarray], towards: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss-Newton step for residuals (local, link, own, shared), with the shared part kept within `room`.
 

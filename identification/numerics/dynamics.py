@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import casadi as ca
 import numpy as np
@@ -13,14 +13,35 @@ from ...models.equations import Equations, Law, column, entries
 from ...models.functions import Evaluator, evaluate_into
 from ...models.integration import SINGLE_STEP, Scheme, limited_field, transition
 from ...models.model_file import Parameter, limits_of
+from .floors import above_zero
 from .grid import Grid
+
+# A scheme is accurate if these shares of the rows are within these errors, in units of each state's variation.
+# A few rows are excused, since at a kink or a limit no scheme converges.
+_ACCURACY = ((0.93, 1e-3), (0.99, 0.03))
+# Off the trajectory by this share of its variation, an unstable scheme shows itself even where the plant is at rest.
+_NUDGE = 0.02
 
 
 class Trainable(Protocol):
+    """What fitting needs of a closure."""
+
     @property
     def inputs(self) -> tuple[str, ...]: ...
+
     @property
     def weights(self) -> np.ndarray: ...
+
+    @property
+    def anchor(self) -> np.ndarray:
+        """The mean of the prior on the weights."""
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Weights with the same number share a prior whose strength the data choose; -1 is a fixed, weak prior."""
+
+    def with_weights(self, weights: np.ndarray) -> Self: ...
+
     def value(self, inputs: ca.SX, weights: ca.SX) -> ca.SX: ...
 
 
@@ -120,6 +141,7 @@ class Dynamics:
         held = ca.vertcat(*self._symbols[1:])
         above_floor = ca.Function("rates", [state, held], [self._rates])(ca.fmax(state, unknowns.state_low), held)
         self._field = limited_field(self._floor, unknowns.state_high, state, held, above_floor)
+        self._step: Evaluator | None = None
         self._runs: dict[int, ca.Function] = {}
 
     def evaluator(self, texts: Sequence[str]) -> Evaluator:
@@ -154,9 +176,11 @@ class Dynamics:
         kept = ca.if_else(ca.fabs(new) < np.inf, ca.fmin(ca.fmax(new, self._floor), self.unknowns.state_high), np.nan)
         return Evaluator([*self._symbols, duration], [kept])
 
-    @cached_property
+    @property
     def step(self) -> Evaluator:
-        return self.stepper(self.scheme)
+        if self._step is None:
+            self._step = self.stepper(self.scheme)
+        return self._step
 
     def work(self, rows: int) -> float:
         """Roughly the operations in one pass over so many rows."""
@@ -165,9 +189,8 @@ class Dynamics:
     def adapt_scheme(self, grid: Grid, states: np.ndarray, profile: np.ndarray, static: np.ndarray) -> None:
         """Take the cheapest scheme that is accurate and stable along these states."""
         rows = np.unique(np.linspace(0, len(grid) - 1, 300).astype(int))
-        sizes = np.maximum(states.std(axis=0), 1e-3 * np.abs(states).max(axis=0)) + 1e-300
-        # Off the trajectory, an unstable scheme shows itself even where the plant is at rest.
-        nudged = states[rows] + 0.02 * sizes * np.random.default_rng(0).standard_normal(states[rows].shape)
+        sizes = above_zero(np.maximum(states.std(axis=0), 1e-3 * np.abs(states).max(axis=0)))
+        nudged = states[rows] + _NUDGE * sizes * np.random.default_rng(0).standard_normal(states[rows].shape)
         nudged = np.clip(nudged, self.unknowns.state_low, self.unknowns.state_high)
         single = {False: self.stepper(Scheme())}
         # Where the rates have no value, no scheme can do better than another.
@@ -189,11 +212,10 @@ class Dynamics:
         for stiff, count in cheapest_first:
             with np.errstate(all="ignore"):
                 error = (np.abs(run(stiff, count) - run(stiff, 4 * count)) / sizes).max(axis=1, initial=0)
-            if np.mean(error < 1e-3) >= 0.93 and np.mean(error < 0.03) >= 0.99:
+            if all(np.mean(error < allowed) >= share for share, allowed in _ACCURACY):
                 break
         if Scheme(stiff, count) != self.scheme:
-            self.scheme, self._runs = Scheme(stiff, count), {}
-            vars(self).pop("step", None)
+            self.scheme, self._step, self._runs = Scheme(stiff, count), None, {}
 
     def run(self, grid: Grid, begins: np.ndarray, starts: np.ndarray, static: np.ndarray) -> np.ndarray:
         """Free runs, each from its row of `starts` at the rows marked in `begins`."""

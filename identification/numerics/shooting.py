@@ -1,30 +1,56 @@
-"""Fitting parameters and closure weights through the simulation, by multiple shooting."""
+"""Fitting parameters and closure weights through the simulation, by multiple shooting.
+
+The grid is cut into segments. Segment j runs freely from its own start s[j]: x[k+1] = F(x[k], u[k], w), where F
+integrates over one step, u is the inputs, and w the coded parameters and the closures' weights. Over w and s,
+
+    minimise  Σ huber((h(x[k], u[k], w) - y[k]) / sd[k]) + Σ λ (w - w₀)² + a like prior on s
+
+h gives the outputs and y is their measurements. sd is the noise and the model's own error together, w₀ the prior's
+mean and λ its precision; sd, and λ for the weights, are estimated anew between rounds of Levenberg-Marquardt steps.
+Segments are not made to join: short ones lead in from a poor guess, and whole experiments finish the fit.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from ...models import ModelFile
 from ...models.integration import SINGLE_STEP, Scheme
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Trainable
 from .grid import Grid
 from .optimiser import Descent, Prior, correlation_rows
-from .smoother import state_magnitudes, state_ranges
+from .states import state_magnitudes, state_ranges
 
+# Standard deviations beyond which an error counts linearly, so that an outlier cannot decide the fit.
 _HUBER = 3.0
 # Full credit for the correlation of errors left closures too stiff in cross-validation, and none too loose.
 _LASTING_POWER = 0.25
+# A run is cut where an error in its state would grow this much, but into no more than so many segments.
+_MOST_GROWTH, _MOST_SEGMENTS = 1e3, 100
+# Falls in the sum of squares that end a round, and the whole fit. Noise alone gives about one for each unknown.
+_STEP_GAIN, _ROUND_GAIN = 0.05, 0.3
+_STEPS_A_ROUND = 6
+# A run that leaves its start's magnitudes by this factor has exploded, and is no start for the next fit.
+_EXPLODED = 100
+# Weights are of order one. Those in a group start at the first precision; the others stay nearly free.
+_GROUPED_PRECISION, _FREE_PRECISION = 0.5, 0.02
+# A segment starts within about half a range of its anchor.
+_START_PRECISION = 1 / 0.5**2
+# Keeps the group numbers of different closures apart.
+_GROUPS_A_CLOSURE = 1000
+
+Form_co = TypeVar("Form_co", bound=Trainable, covariant=True)
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Generic[Form_co]):
     """A complete model and its run over a grid. `forms` lacks the closures that stay at their guesses."""
 
-    forms: Mapping[str, Any]
+    forms: Mapping[str, Form_co]
     codes: np.ndarray
     states: np.ndarray
     scheme: Scheme = SINGLE_STEP
@@ -47,8 +73,8 @@ def short_segments(grid: Grid, most: int) -> np.ndarray:
     return begins
 
 
-class Shooting:
-    def __init__(self, spec: ModelFile, grid: Grid, start: Fit) -> None:
+class Shooting(Generic[Form_co]):
+    def __init__(self, spec: ModelFile, grid: Grid, start: Fit[Form_co]) -> None:
         self.grid, self.fit = grid, start
         self.dynamics = Dynamics(spec, start.forms, scheme=start.scheme)
         self._none = np.zeros((len(grid), 0))
@@ -69,13 +95,13 @@ class Shooting:
         for row in range(len(self.grid) - 1 if self.dynamics.spec.states else 0):
             growth, since = by_state[row] @ growth, since + 1
             size = np.abs(growth).max()
-            if begins[row + 1] or (size > 1e3 and since > len(self.grid) / 100):
+            if begins[row + 1] or (size > _MOST_GROWTH and since > len(self.grid) / _MOST_SEGMENTS):
                 begins[row + 1], growth, since = True, np.ones(len(growth)), 0
             elif size < 1:
                 growth = growth / size if size > 1e-12 else np.ones(len(growth))
         return begins
 
-    def tune(self, begins: np.ndarray, used: np.ndarray, rounds: int, free: int | None = None) -> Fit:
+    def tune(self, begins: np.ndarray, used: np.ndarray, rounds: int, free: int | None = None) -> Fit[Form_co]:
         """Fit the starts, and the first `free` static unknowns (default all), to the rows marked in `used`."""
         grid, fit = self.grid, self.fit
         self._begins, self._used = begins, grid.seen & used[:, None]
@@ -90,24 +116,29 @@ class Shooting:
         for index in range(rounds):
             self._reweigh()
             self._pull_starts(prior)
-            gain = descent.run(6, tolerance=0.05)
+            gain = descent.run(_STEPS_A_ROUND, tolerance=_STEP_GAIN)
             if index:
                 prior.adapt(descent.unknowns, descent.curvature)
-                if gain < 0.3:
+                if gain < _ROUND_GAIN:
                     break
         with np.errstate(all="ignore"):
             self._misfit(descent.unknowns)
         if free is None:
             self._precision = prior.precision[: self._free]
         weights = np.split(self._static, np.cumsum([len(fit.codes), *(len(f.weights) for f in fit.forms.values())]))
-        forms = {name: replace(form, weights=own) for (name, form), own in zip(fit.forms.items(), weights[1:])}
+        forms = {name: form.with_weights(own) for (name, form), own in zip(fit.forms.items(), weights[1:])}
         code_sd = fit.code_sd if free == 0 else np.sqrt(prior.variances(descent.curvature)[: len(fit.codes)].clip(0))
         sane = (
             np.isfinite(self._states).all()
-            and (np.abs(self._states) < 100 * state_magnitudes(self.dynamics, fit.states)).all()
+            and (np.abs(self._states) < _EXPLODED * state_magnitudes(self.dynamics, fit.states)).all()
         )
         self.fit = Fit(
-            forms, weights[0], self._states if sane else fit.states, self.dynamics.scheme, self._predicted, code_sd
+            forms,
+            codes=weights[0],
+            states=self._states if sane else fit.states,
+            scheme=self.dynamics.scheme,
+            predicted=self._predicted,
+            code_sd=code_sd,
         )
         self._adapt_scheme()
         return self.fit
@@ -126,10 +157,10 @@ class Shooting:
         unknowns, fit, free = self.dynamics.unknowns, self.fit, self._free
         groups = [np.full(len(fit.codes), -1)]
         for index, form in enumerate(fit.forms.values()):
-            groups.append(np.where(form.groups < 0, -1, form.groups + 1000 * index))
+            groups.append(np.where(form.groups < 0, -1, form.groups + _GROUPS_A_CLOSURE * index))
         group = np.concatenate(groups)
         weights = len(group) - len(fit.codes)
-        precision = np.where(group >= 0, 0.5, 0.02)
+        precision = np.where(group >= 0, _GROUPED_PRECISION, _FREE_PRECISION)
         precision[: len(fit.codes)] = unknowns.PRIOR_SD**-2
         of_static = (
             np.concatenate([unknowns.guess, *(form.anchor for form in fit.forms.values())]),
@@ -139,7 +170,9 @@ class Shooting:
             np.append(unknowns.high, np.full(weights, np.inf)),
         )
         # Starting states are shifts from the anchors, in ranges; a parameter among them is left nearly free.
-        loose = np.where(np.arange(len(self._ranges)) < len(self.dynamics.spec.states), 4.0, self._ranges**2)
+        loose = np.where(
+            np.arange(len(self._ranges)) < len(self.dynamics.spec.states), _START_PRECISION, self._ranges**2
+        )
         room = [(limit - self._anchors) / self._ranges for limit in (unknowns.state_low, unknowns.state_high)]
         of_starts = (np.broadcast_to(part, self._anchors.shape) for part in (np.array(0.0), loose, np.array(-1), *room))
         return Prior(*(np.append(static[:free], start) for static, start in zip(of_static, of_starts)))

@@ -9,7 +9,7 @@ from ...models import Experiment, HybridloopError, Model, ModelFile
 from ...models.model import Closure
 from ..numerics.dynamics import Dynamics
 from ..numerics.grid import Grid
-from ..numerics.smoother import state_magnitudes
+from ..numerics.states import state_magnitudes
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
 from .error_levels import error_levels
 

@@ -9,7 +9,6 @@ import plotly.graph_objects as go
 from ...common.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
 from ...models import Model, ModelFile
 from ..numerics.grid import Grid
-from ..steps.adequacy import relative_errors
 from ..steps.step1_profiles import Profiles
 from ..steps.step2_inputs import Choice
 from ..steps.step3_formulas import Proposals
@@ -17,32 +16,6 @@ from ..steps.step3_training import Recipe
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
 
 _MAX_PANELS = 12
-
-
-def verdict(model: Model, tuned: Tuned) -> str:
-    """From the held-out error beyond the noise, as a share of each output's variation."""
-    grid = tuned.grid
-    shares = relative_errors(grid, tuned.held_out[tuned.chosen])
-    name, worst = list(model.spec.outputs)[int(shares.argmax())], float(shares.max())
-    if worst < 0.15:
-        opening = "Good: on held-out data the model follows every measured output."
-    elif worst < 0.4:
-        opening = "Fair: on held-out data the model follows the trends, with visible errors. Try it in shadow first."
-    else:
-        opening = "Poor: do not control with this model. Check its structure, or log longer and larger moves."
-    text = f"{opening} Its worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."
-    if unseen := [name for name, seen in zip(model.spec.outputs, grid.seen.T) if not seen.any()]:
-        text += f" There were no data for {', '.join(unseen)}."
-    if not model.closures or WITHOUT_CLOSURES not in tuned.held_out:
-        return text
-    if tuned.chosen == WITHOUT_CLOSURES:
-        return f"{text} No learned closure validated better than none, so all stay at their guesses."
-    plain = relative_errors(grid, tuned.held_out[WITHOUT_CLOSURES]).max()
-    return (
-        f"{text} With no closures the worst is {plain:.0%}."
-        if plain < 3
-        else f"{text} With no closures it fails entirely."
-    )
 
 
 def write_report(

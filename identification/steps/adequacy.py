@@ -1,12 +1,19 @@
 """Whether the data and the model's structure can answer the question at all."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...models import Experiment, HybridloopError, InputError, ModelFile
 from ..numerics.grid import Grid
-from ..numerics.smoother import Smoother
+from ..numerics.smoothing.gauss_newton import iterate
+from ..numerics.smoothing.problem import Estimate, Path, Problem
+
+# The share of an output's variation that is worth a warning, if no profile can explain it.
+_MISSED = 0.08
+# On the spreads. It cuts the regularisation weights about a thousandfold, so that the penalty cannot be to blame.
+_FREEING = 30
 
 
 def require_enough_data(spec: ModelFile, experiments: Sequence[Experiment]) -> None:
@@ -49,22 +56,22 @@ def relative_errors(grid: Grid, predicted: np.ndarray | None) -> np.ndarray:
     return np.sqrt(np.maximum(excess, 0.01 * (errors**2).sum(axis=0)) / grid.seen.sum(axis=0).clip(1))
 
 
-def unexplained_outputs(smoother: Smoother) -> list[str]:
+def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
     """Outputs that stay far from their measurements even when the profiles are all but free."""
-    grid = smoother.grid
+    grid = problem.grid
 
-    def missed() -> np.ndarray:
+    def missed(path: Path) -> np.ndarray:
+        predicted = problem.predicted(path)
         # Often, and not just in a burst that the grid is too coarse for.
-        far = (np.abs(grid.misfit(smoother.predicted())) > 3 * grid.noise).sum(axis=0) > 0.25 * grid.seen.sum(axis=0)
-        return np.where(far, relative_errors(grid, smoother.predicted()), 0)
+        far = (np.abs(grid.misfit(predicted)) > 3 * grid.noise).sum(axis=0) > 0.25 * grid.seen.sum(axis=0)
+        return np.where(far, relative_errors(grid, predicted), 0)
 
-    if (missed() < 0.08).all():
+    if (missed(estimate.path) < _MISSED).all():
         return []
-    smoother.spread = np.maximum(smoother.spread * 30, smoother.size / np.sqrt(grid.duration))
-    smoother.fit_parameters = True
-    smoother.iterate(10, tolerance=1e-3)
-    shares = dict(zip(smoother.dynamics.spec.outputs, missed()))
-    listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items() if share >= 0.08)
+    spread = np.maximum(estimate.spread * _FREEING, estimate.size / np.sqrt(grid.duration))
+    freed = iterate(problem, replace(estimate, spread=spread, fit_parameters=True), 10, tolerance=1e-3)
+    shares = dict(zip(problem.dynamics.spec.outputs, missed(freed.path)))
+    listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items() if share >= _MISSED)
     if not listed:
         return []
     return [
@@ -73,11 +80,11 @@ def unexplained_outputs(smoother: Smoother) -> list[str]:
     ]
 
 
-def confounded_closures(smoother: Smoother) -> list[str]:
+def confounded_closures(problem: Problem, path: Path) -> list[str]:
     """Closures whose effects on the measured outputs cancel in some combination, all along the path."""
-    dynamics, grid = smoother.dynamics, smoother.grid
-    rows, count, names = slice(None, None, len(grid) // 40 + 1), smoother.states.shape[1], dynamics.profiles
-    arguments = smoother.states[rows], grid.inputs[rows], smoother.profile[rows], smoother.path.static
+    dynamics, grid = problem.dynamics, problem.grid
+    rows, count, names = slice(None, None, len(grid) // 40 + 1), path.states.shape[1], dynamics.profiles
+    arguments = path.states[rows], grid.inputs[rows], path.profile[rows], path.static
     rates = np.nan_to_num(dynamics.rate_slopes.rows(*arguments)[1])[:, :, : count + len(names)]
     outputs = np.nan_to_num(dynamics.output_slopes.rows(*arguments)[1])[:, :, : count + len(names)]
     response = np.linalg.solve(np.eye(count) * 20j / grid.duration - rates[:, :, :count], rates[:, :, count:])

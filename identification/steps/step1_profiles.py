@@ -1,9 +1,12 @@
-"""Step 1: what each closure's value must have been, over time, for the known balances to explain the logs."""
+"""Step 1: what each closure's value must have been, over time, for the known balances to explain the logs.
+
+The equation, its symbols and its source are in `numerics/smoothing/problem.py`.
+"""
 
 import csv
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +15,25 @@ from scipy.ndimage import maximum_filter1d
 from ...common.errors import suggest
 from ...models import Experiment, InputError, ModelFile
 from ...models.series import inert
+from ..closures.interface import Form
 from ..closures.network import Link, Network
 from ..numerics.dynamics import Dynamics, Unknowns
+from ..numerics.floors import TINY
 from ..numerics.grid import Grid, lay_out
 from ..numerics.shooting import Fit, Shooting, short_segments
-from ..numerics.smoother import Regulariser, Shape, Smoother, invert_outputs
+from ..numerics.smoothing.evidence import evidence_curve, log_evidence, profile_sd
+from ..numerics.smoothing.problem import Estimate, Problem, Regulariser, Shape
+from ..numerics.smoothing.solver import balances_hold, first_estimate, solve, solve_fading
+from ..numerics.states import invert_outputs
 from . import adequacy
 
 MAX_SHOOTING_ROWS = 8000
+# A model whose error is below this share of each output's variation explains most of it: closures then only correct.
+_CLOSE = 0.6
+# Noise that seems this much larger than the sensors show hints at hidden states on a wrong path.
+_DOUBTFUL_NOISE = 1.2
+# The looseness of the balances from a simulated start, which obeys them already.
+_TIGHTER_STAGES = (0.03, 0.01)
 
 
 @dataclass(frozen=True)
@@ -35,7 +49,7 @@ class Profiles:
     fitted: np.ndarray
     weights: dict[str, float]
     resolved: np.ndarray  # how many changes of each profile the data determine
-    baseline: Fit  # the model with no closures and fitted parameters, on the grid's excerpt
+    baseline: Fit[Form]  # the model with no closures and fitted parameters, on the grid's excerpt
     baseline_is_close: bool
     warnings: list[str] = field(default_factory=list)
     evidence: dict[float, float] = field(default_factory=dict)  # by a factor on all the weights
@@ -63,7 +77,7 @@ class Profiles:
         beyond = np.abs(values - values.clip(low, high)) / ((high - low) or np.inf)
         beyond = maximum_filter1d(beyond, 9)
         # No network fits to much better than this, so rows that are known even better count no more.
-        floor = max(np.quantile(variance, 0.3), 0.01 * values.clip(low, high).var(), 1e-300)
+        floor = max(np.quantile(variance, 0.3), 0.01 * values.clip(low, high).var(), TINY)
         return 1 / (variance + floor) / (1 + beyond**2) ** 2
 
     def to_csv(self) -> str:
@@ -103,36 +117,58 @@ def estimate_profiles(
         states = baseline.states if len(baseline.states) == len(grid) else invert_outputs(dynamics, grid, none, codes)
         (fitted,) = dynamics.outputs.rows(states, grid.sampled_inputs, none, baseline.codes)
         return Profiles(
-            spec, grid, states, baseline.codes, none, none, fitted, {}, np.zeros(0), baseline, True, warnings
+            spec,
+            grid,
+            states=states,
+            codes=baseline.codes,
+            values=none,
+            sd=none,
+            fitted=fitted,
+            weights={},
+            resolved=np.zeros(0),
+            baseline=baseline,
+            baseline_is_close=True,
+            warnings=warnings,
         )
     # A differential weight multiplies the integral of the squared slope, in the model's own time unit.
     per_second = 1 / spec.seconds if regulariser.startswith("differential") and spec.states else 1.0
     free = np.array([name not in weights for name in spec.closures])
 
-    def prepared(codes: np.ndarray, states: np.ndarray | None, levels: np.ndarray | None = None) -> Smoother:
-        # Parameters that already explain the data stay put: the penalty would trade them against smaller profiles.
-        smoother = Smoother(dynamics, grid, codes, regulariser, shape, states, not close, levels)
-        smoother.spread[~free] = [np.sqrt(per_second / weights[name]) for name in spec.closures if name in weights]
-        return smoother
+    problem = Problem(dynamics, grid, regulariser, shape)
 
-    smoother = prepared(codes, baseline.states if close and len(baseline.states) == len(grid) else None)
-    if close and spec.states and free.all() and regulariser == "differential-l2":
-        smoother.solve_fading()
-    else:
-        smoother.solve(free)
+    def prepared(codes: np.ndarray, states: np.ndarray | None, levels: np.ndarray | None = None) -> Estimate:
+        # Parameters that already explain the data stay put: the penalty would trade them against smaller profiles.
+        first = first_estimate(problem, codes, states=states, levels=levels, fit_parameters=not close)
+        spread = first.spread.copy()
+        spread[~free] = [np.sqrt(per_second / weights[name]) for name in spec.closures if name in weights]
+        return replace(first, spread=spread)
+
+    best = prepared(codes, baseline.states if close and len(baseline.states) == len(grid) else None)
+    fading = close and spec.states and free.all() and regulariser == "differential-l2"
+    best = solve_fading(problem, best) if fading else solve(problem, best, free)
     hidden = len(spec.states) > grid.seen.any(axis=0).sum()
-    doubtful = hidden and not close and smoother.noise_factor.max() > 1.2
-    if (doubtful or not smoother.balances_hold()) and len(grid) <= MAX_SHOOTING_ROWS:
+    doubtful = hidden and not close and best.noise_factor.max() > _DOUBTFUL_NOISE
+    if (doubtful or not balances_hold(problem, best)) and len(grid) <= MAX_SHOOTING_ROWS:
         # Hidden states can lose their way while the balances are loose. A simulation obeys them from the start.
-        rival = prepared(*_fit_constant_closures(spec, grid, smoother.size))
-        rival.solve(free, stages=(0.03, 0.01))
-        smoother = max(smoother, rival, key=lambda candidate: (candidate.balances_hold(), candidate.log_evidence()))
-    sd = np.sqrt(smoother.variances()[:, smoother.states.shape[1] :])
-    chosen = {name: float(per_second / spread**2) for name, spread in zip(spec.closures, smoother.spread)}
-    result = (smoother.states, smoother.path.static, smoother.profile, sd, smoother.predicted())
-    curve = smoother.evidence_curve() if spec.states and free.any() else {}
-    warnings += adequacy.confounded_closures(smoother) + adequacy.unexplained_outputs(smoother)
-    return Profiles(spec, grid, *result, chosen, smoother.resolved, baseline, close, warnings, curve)
+        rival = solve(problem, prepared(*_fit_constant_closures(spec, grid, best.size)), free, stages=_TIGHTER_STAGES)
+        best = max(best, rival, key=lambda one: (balances_hold(problem, one), log_evidence(problem, one)))
+    curve = evidence_curve(problem, best) if spec.states and free.any() else {}
+    warnings += adequacy.confounded_closures(problem, best.path) + adequacy.unexplained_outputs(problem, best)
+    return Profiles(
+        spec,
+        grid,
+        states=best.path.states,
+        codes=best.path.static,
+        values=best.path.profile,
+        sd=profile_sd(best),
+        fitted=problem.predicted(best.path),
+        weights={name: float(per_second / spread**2) for name, spread in zip(spec.closures, best.spread)},
+        resolved=best.resolved,
+        baseline=baseline,
+        baseline_is_close=close,
+        warnings=warnings,
+        evidence=curve,
+    )
 
 
 def _fit_constant_closures(spec: ModelFile, grid: Grid, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -147,18 +183,18 @@ def _fit_constant_closures(spec: ModelFile, grid: Grid, sizes: np.ndarray) -> tu
     return fit.codes, fit.states, np.array([form.predict(none[:1])[0] for form in fit.forms.values()])
 
 
-def _fit_without_closures(spec: ModelFile, whole: Grid) -> tuple[Fit, bool]:
+def _fit_without_closures(spec: ModelFile, whole: Grid) -> tuple[Fit[Form], bool]:
     """Parameters come first. Also tells whether that model is close enough for the closures to be corrections."""
     grid, _ = whole.excerpt(MAX_SHOOTING_ROWS)
     guess, everything = Unknowns(spec).guess, np.ones(len(grid), bool)
     states = invert_outputs(Dynamics(spec, {}), grid, np.zeros((len(grid), 0)), guess)
-    fits = []
+    fits: list[Fit[Form]] = []
     # Short runs get there from a poor guess; a whole run does better where hidden states would soak up the error.
     for short_first in (True, False) if len(guess) and spec.states else (False,):
-        shooting = Shooting(spec, grid, Fit({}, guess, states))
+        shooting: Shooting[Form] = Shooting(spec, grid, Fit({}, guess, states))
         if short_first:
             shooting.tune(short_segments(grid, 30), everything, rounds=4)
         fits.append(shooting.tune(grid.first, everything, rounds=12 if len(guess) else 2))
     errors = [adequacy.relative_errors(grid, fit.predicted) for fit in fits]
     best = int(np.argmin([np.log(error + 1e-9).sum() for error in errors]))
-    return fits[best], bool((errors[best] < 0.6).all())
+    return fits[best], bool((errors[best] < _CLOSE).all())

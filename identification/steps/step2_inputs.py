@@ -7,6 +7,7 @@ import numpy as np
 
 from ...models import ModelFile
 from ...models.expressions import parse
+from ..numerics.floors import TINY
 from ..numerics.grid import FOLDS
 from .step1_profiles import Profiles
 
@@ -103,7 +104,7 @@ class _Judge:
         self.mean = float(self.importance @ targets)
         self._targets = targets - self.mean
         self.variance = float(self.importance @ self._targets**2)
-        self._constant_error = self._squared_error(()) + 1e-300
+        self._constant_error = max(self._squared_error(()), TINY)
 
     def _standard(self, text: str) -> np.ndarray:
         centred = self._columns[text] - self.importance @ self._columns[text]

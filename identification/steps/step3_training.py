@@ -6,49 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..closures.network import Link, Network
-from ..numerics.grid import FOLDS
+from ..closures.table import Table
 from ..numerics.workers import Workers
 from .step1_profiles import Profiles
 from .step2_inputs import Choice
 
 SIZES = (1, 2, 3, 5, 8)
 _MAX_ROWS = 1500
-
-
-@dataclass(frozen=True)
-class Table:
-    """One closure's training data."""
-
-    inputs: tuple[str, ...]
-    features: np.ndarray
-    targets: np.ndarray
-    importance: np.ndarray
-    folds: np.ndarray
-    link: Link
-
-    @classmethod
-    def of(cls, profiles: Profiles, name: str, inputs: tuple[str, ...], filtered: bool = True) -> "Table":
-        index, closure = list(profiles.spec.closures).index(name), profiles.spec.closures[name]
-        rows = slice(None, None, len(profiles.grid) // _MAX_ROWS + 1)
-        targets, importance = profiles.values[rows, index], profiles.importance(index, filtered)[rows]
-        # Measured from the guess, so that weight decay shrinks the closure toward it.
-        scale = np.sqrt(np.average((targets - closure.start) ** 2 + profiles.sd[rows, index] ** 2, weights=importance))
-        link = Link(closure.start, float(scale), *closure.bounds)
-        return cls(inputs, profiles.evaluate(inputs)[rows], targets, importance, profiles.grid.folds[rows], link)
-
-    def network(self, hidden: int, seed: int, held_out: int | None = None) -> Network:
-        used = self.folds != held_out
-        level = float(np.average(self.targets[used], weights=self.importance[used]))
-        fresh = Network.fresh(self.inputs, self.features, self.link, hidden, level, seed)
-        return fresh.trained(self.features[used], self.targets[used], self.importance[used])
-
-    def held_out_error(self, hidden: int, seed: int) -> float:
-        squares = 0.0
-        for fold in range(FOLDS):
-            held = self.folds == fold
-            errors = self.network(hidden, seed, fold).predict(self.features[held]) - self.targets[held]
-            squares += self.importance[held] @ errors**2
-        return float(np.sqrt(squares / self.importance[self.folds >= 0].sum()))
 
 
 @dataclass(frozen=True)
@@ -70,6 +34,16 @@ class Recipe:
         return table.network(self.hidden, self.seed, held_out)
 
 
+def table_of(profiles: Profiles, name: str, inputs: tuple[str, ...], filtered: bool = True) -> Table:
+    index, closure = list(profiles.spec.closures).index(name), profiles.spec.closures[name]
+    rows = slice(None, None, len(profiles.grid) // _MAX_ROWS + 1)
+    targets, importance = profiles.values[rows, index], profiles.importance(index, filtered)[rows]
+    # Measured from the guess, so that weight decay shrinks the closure toward it.
+    scale = np.sqrt(np.average((targets - closure.start) ** 2 + profiles.sd[rows, index] ** 2, weights=importance))
+    link = Link(closure.start, float(scale), *closure.bounds)
+    return Table(inputs, profiles.evaluate(inputs)[rows], targets, importance, profiles.grid.folds[rows], link)
+
+
 def train_closures(
     profiles: Profiles,
     choices: Mapping[str, Choice],
@@ -78,7 +52,7 @@ def train_closures(
     workers: Workers | None = None,
 ) -> dict[str, Recipe]:
     """The smallest network within 5 % of the best held-out error, for each closure. `make()` gives the network."""
-    tables = {name: Table.of(profiles, name, choice.inputs, filtered) for name, choice in choices.items()}
+    tables = {name: table_of(profiles, name, choice.inputs, filtered) for name, choice in choices.items()}
     keys = [(name, size) for name, table in tables.items() if table.inputs for size in SIZES]
     tasks = [(tables[name], size, seed) for name, size in keys]
     errors = dict(zip(keys, (workers or Workers()).map("Training closures", Table.held_out_error, tasks)))

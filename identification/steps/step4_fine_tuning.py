@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ...models import ModelFile
 from ..closures.formula import Formula
+from ..closures.interface import Form, FormMaker
 from ..numerics.grid import FOLDS, Grid
 from ..numerics.shooting import Fit, Shooting, short_segments
 from ..numerics.workers import Workers
 from .step1_profiles import MAX_SHOOTING_ROWS, Profiles
 from .step2_inputs import Choice
 from .step3_formulas import Proposals
-from .step3_training import Recipe, Table
+from .step3_training import Recipe, table_of
 from .step4_terms import reselected
 
 WITHOUT_CLOSURES = "no closures"
@@ -23,7 +23,7 @@ WITHOUT_CLOSURES = "no closures"
 @dataclass(frozen=True)
 class Candidate:
     label: str
-    recipes: Mapping[str, Any]  # each has make(held_out), which gives the closure to start from
+    recipes: Mapping[str, FormMaker]
     codes: np.ndarray
     states: np.ndarray
     tuned: bool = True
@@ -35,16 +35,16 @@ class Candidate:
 class Ready:
     """A recipe that starts every fold from the same closure."""
 
-    form: Any
+    form: Form
 
-    def make(self, held_out: int | None = None) -> Any:
+    def make(self, held_out: int | None = None) -> Form:
         return self.form
 
 
 @dataclass(frozen=True)
 class Tuned:
     grid: Grid
-    fit: Fit
+    fit: Fit[Form]
     chosen: str
     held_out: dict[str, np.ndarray]  # each candidate's free run, every row from the fold that did not see it
 
@@ -81,7 +81,7 @@ def tune_closures(
 def compete(
     spec: ModelFile,
     grid: Grid,
-    typical: Fit,
+    typical: Fit[Form],
     candidates: list[Candidate],
     workers: Workers,
     earlier: Tuned | None = None,
@@ -131,14 +131,14 @@ def _candidates(
     if any(choice.fewer != choice.inputs for choice in choices.values()):
         # Smoothing leaves errors in the table that can look like a dependence.
         fewer = {
-            name: replace(r, table=Table.of(profiles, name, choices[name].fewer, filtered))
+            name: replace(r, table=table_of(profiles, name, choices[name].fewer, filtered))
             for name, r in recipes.items()
         }
         candidates.append(Candidate("fine-tuned, fewer inputs", fewer, profiles.codes, states))
     candidates.append(Candidate("fine-tuned", recipes, profiles.codes, states))
     wide = {
         name: Recipe(
-            Table.of(profiles, name, choices[name].wider, filtered), max(recipe.hidden + 1, 5), recipe.seed + 1
+            table_of(profiles, name, choices[name].wider, filtered), max(recipe.hidden + 1, 5), recipe.seed + 1
         )
         for name, recipe in recipes.items()
     }
@@ -169,8 +169,13 @@ def _with_formulas(candidates: list[Candidate], formulas: Proposals, fine_tune: 
 
 
 def _fit(
-    spec: ModelFile, grid: Grid, begins: np.ndarray, candidate: Candidate, fold: int | None, start: Fit | None = None
-) -> Fit:
+    spec: ModelFile,
+    grid: Grid,
+    begins: np.ndarray,
+    candidate: Candidate,
+    fold: int | None,
+    start: Fit[Form] | None = None,
+) -> Fit[Form]:
     used = grid.folds != fold
     resumed = start is not None and candidate.tuned
     if start is None or not resumed:
@@ -193,14 +198,14 @@ def _fit(
     return fit
 
 
-def effort(shooting: Shooting) -> int:
+def effort(shooting: Shooting[Form]) -> int:
     """Rounds of six steps. A count, not a time limit, keeps results repeatable; small problems get more."""
     grid, fit = shooting.grid, shooting.fit
     algebra = len(grid) * (fit.states.shape[1] + grid.outputs.shape[1]) * (len(fit.static) + 40)
     return int(np.clip(6e6 / (algebra + shooting.dynamics.work(len(grid)) / 20), 3, 25))
 
 
-def _stitched(grid: Grid, fits: list[Fit]) -> np.ndarray:
+def _stitched(grid: Grid, fits: list[Fit[Form]]) -> np.ndarray:
     predicted = np.array([fit.predicted for fit in fits])
     return predicted[grid.folds.clip(0), np.arange(len(grid))]
 
