@@ -77,6 +77,8 @@ class Expression:
             return ca.SX(self.value)
         if self.kind == "name":
             return values[self.value]
+        if self.kind == "delay":
+            return values[str(self)]
         return _OPERATIONS[self.kind](*[part.evaluate(values) for part in self.parts])
 
     def walk(self, path: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], "Expression"]]:
@@ -89,7 +91,7 @@ class Expression:
         """Text that parses back to the same value."""
         if self.kind in ("number", "name"):
             return str(self.value).removesuffix(".0")
-        if self.kind in FUNCTIONS:
+        if self.kind in FUNCTIONS or self.kind == "delay":
             return f"{self.kind}({', '.join(map(str, self.parts))})"
         if self.kind == "power":
             return "^".join(part._bracketed("power") for part in self.parts)
@@ -202,6 +204,8 @@ class _Parser:
         return Expression("number", value=math.pi) if token == "pi" else Expression("name", value=token)
 
     def _call(self, function: str) -> Expression:
+        if function == "delay":
+            return self._delay()
         if function not in FUNCTIONS:
             raise ExpressionError(
                 f"{function!r} is not an allowed function. {suggest(function, FUNCTIONS)}".rstrip(".")
@@ -213,6 +217,17 @@ class _Parser:
         if several == (len(arguments) == 1):
             raise ExpressionError(f"{function} takes {'two or more arguments' if several else 'one argument'}")
         return self._closed(Expression(function, tuple(arguments)))
+
+    def _delay(self) -> Expression:
+        arguments = [self._sum()]
+        while self._take(","):
+            arguments.append(self._sum())
+        if [part.kind for part in arguments] not in (["name", "number"], ["name", "name"]):
+            raise ExpressionError(
+                f"delay({', '.join(map(str, arguments))[:120]}) cannot be used. Write delay(input, time): the name of "
+                "an input, then a number of 0 or more, or the name of a constant or parameter"
+            )
+        return self._closed(Expression("delay", tuple(arguments)))
 
     def _closed(self, inner: Expression) -> Expression:
         if not self._take(")"):
