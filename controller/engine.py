@@ -34,6 +34,7 @@ class Request:
     goals: Goals | None = None
     lab: list[LabResult] = field(default_factory=list)
     beyond: np.ndarray | None = None  # 1 where an output is at least its reading, -1 where at most, else 0
+    clock: float = 0.0  # the model's time, in seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,21 +92,16 @@ class Engine:
             key, _, problem = str(error).partition(": ")
             raise service.error(key.split("."), problem) from None
         self.planner = Planner(self.sensor.model, service, self.reported, cache) if service.manipulated else None
-        dead_times = np.array([table.dead_time * spec.seconds for table in spec.inputs.values()])
+        self._timing = model.timing
         edges = self.planner.nmpc.edges if self.planner else np.array([0, service.sample_time])
         self._sensed, self._steps = np.isin(self._outputs, list(sensors)), 0
-        self._history = InputHistory(dead_times, service.sample_time, edges)
+        self._history = InputHistory(model.timing, service.sample_time, edges)
 
     def step(self, request: Request) -> Result:
         history, sensor = self._history, self.sensor
-        felt, acting = request.held, request.inputs
-        if history.any_delayed:
-            felt = np.mean([history.push(request.held) for _ in range(request.cycles)], axis=0)
-            acting = np.where(history.delayed, felt, request.inputs)
         objections = []
         try:
-            seconds = request.cycles * self._service.sample_time
-            estimate = sensor.step(seconds, felt, acting, request.outputs, request.beyond)
+            estimate, acting = self._estimate(request)
             for result in request.lab:
                 limit = self._service.lab[result.name].max_surprise
                 objections.append(sensor.add_late(self._outputs.index(result.name), result.value, result.age, limit))
@@ -116,7 +112,7 @@ class Engine:
         mean, plan = sensor.belief.mean, None
         if self.planner and request.goals:
             with np.errstate(all="ignore"):
-                plan = self.planner.plan(mean, estimate, request.inputs, felt, history, request.goals)
+                plan = self.planner.plan(mean, estimate, request.inputs, acting, history, request.goals)
         elif self.planner:
             self.planner.nmpc.warm = False
         disturbances = mean[sensor.model.count :]
@@ -124,6 +120,25 @@ class Engine:
             self._weigh_disturbances(mean, acting, estimate.noise)
         self._steps += 1
         return Result(estimate, disturbances, disturbances[: len(self._weight)] * self._weight, plan, "", objections)
+
+    def _estimate(self, request: Request) -> tuple[Estimate, np.ndarray]:
+        """The estimate, and the channels now. A cycle is filtered in pieces if a dead time ends inside it."""
+        history, sensor, timing = self._history, self.sensor, self._timing
+        now, seconds = request.inputs[timing.sources], request.cycles * self._service.sample_time
+        pieces = [(seconds, request.held[timing.sources])]
+        if history.any_delayed:
+            pieces = [piece for _ in range(request.cycles) for piece in zip(history.pieces, history.push(request.held))]
+            now = np.where(history.delayed, pieces[-1][1], now)
+        sensor.at_start &= not request.clock
+        clock, change = request.clock - seconds, np.zeros(len(request.outputs))
+        for duration, felt in pieces[:-1]:
+            if sensor.belief is not None:
+                held, after = timing.with_clock(felt, clock), timing.with_clock(felt, clock + duration)
+                change += sensor.step(duration, held, after, np.full(len(change), np.nan)).expected_change
+            clock += duration
+        (duration, felt), now = pieces[-1], timing.with_clock(now, request.clock)
+        estimate = sensor.step(duration, timing.with_clock(felt, clock), now, request.outputs, request.beyond)
+        return replace(estimate, expected_change=estimate.expected_change + change) if pieces[1:] else estimate, now
 
     def _weigh_disturbances(self, mean: np.ndarray, inputs: np.ndarray, noise: np.ndarray) -> None:
         model, service = self.sensor.model, self._service

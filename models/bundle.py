@@ -71,7 +71,7 @@ def load_model(path: Path | str) -> Model:
         model.laws()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    model.equations(ca.SX.sym("x", len(model.spec.states)), ca.SX.sym("u", len(model.spec.inputs)))
+    model.equations(ca.SX.sym("x", len(model.spec.states)), ca.SX.sym("u", len(model.spec.channels)))
     return model
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from .expressions import parse, parse_inequality
+from .expressions import Values, parse, parse_inequality
 from .model_file import ModelFile
-from .roots import root_of
+from .roots import Search, root_of
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ def column(items: Iterable[ca.SX]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *items)
 
 
+def steady_channels(spec: ModelFile, inputs: ca.SX, time: ca.SX | float) -> ca.SX:
+    """The channels for inputs that have long stood still."""
+    return column(ca.SX(time) if channel.source is None else inputs[channel.source] for channel in spec.channels)
+
+
 def entries(vector: ca.SX) -> list[ca.SX]:
     return [vector[index] for index in range(vector.numel())]
 
@@ -44,7 +49,7 @@ class Equations:
         self,
         spec: ModelFile,
         states: ca.SX,
-        inputs: ca.SX,
+        channels: ca.SX,
         parameters: ca.SX,
         laws: Mapping[str, Law],
         start: ca.SX | None = None,
@@ -53,7 +58,8 @@ class Equations:
         self._spec, self._laws = spec, laws
         self._order = spec.evaluation_order({name: law.inputs for name, law in laws.items()})
         known = {name: ca.SX(value) + (constant_offsets or {}).get(name, 0) for name, value in spec.constants.items()}
-        for names, symbols in ((spec.states, states), (spec.inputs, inputs), (spec.parameters, parameters)):
+        keys = [channel.key for channel in spec.channels]
+        for names, symbols in ((spec.states, states), (keys, channels), (spec.parameters, parameters)):
             known |= zip(names, entries(symbols), strict=True)
         if spec.implicit:
             known |= zip(spec.implicit, entries(self._solve_implicit(known, start)))
@@ -75,13 +81,13 @@ class Equations:
         return column(parse_inequality(text).evaluate(self.values) for text in inequalities)
 
     def _explicit(self, known: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
-        values, definitions = dict(known), self._spec.definitions
+        values, definitions = Values(known), self._spec.definitions
         for name in self._order:
             if name in definitions:
-                values[name] = parse(definitions[name]).evaluate(values)
+                values.define(name, [parse(definitions[name])])
             else:
                 law = self._laws[name]
-                values[name] = law.apply(column(parse(text).evaluate(values) for text in law.inputs))
+                values.define(name, [*map(parse, law.inputs)], lambda *inputs, law=law: law.apply(column(inputs)))
         return values
 
     def _solve_implicit(self, known: Mapping[str, ca.SX], start: ca.SX | None) -> ca.SX:
@@ -90,10 +96,7 @@ class Equations:
         values = self._explicit({**known, **dict(zip(spec.implicit, entries(unknown)))})
         residual = column(parse(spec.algebraics[name].residual).evaluate(values) for name in spec.implicit)
         self._require_index_one(ca.jacobian_sparsity(residual, unknown))
-        guess = np.array([spec.algebraics[name].guess for name in spec.implicit])
-        return root_of(
-            residual, unknown, ca.SX(guess) if start is None else start, np.where(guess != 0, np.abs(guess), 1)
-        )
+        return root_of(residual, unknown, Search.of([spec.algebraics[name] for name in spec.implicit]), start)
 
     def _require_index_one(self, sparsity: ca.Sparsity) -> None:
         from scipy.sparse import csr_matrix  # Slow to import, and most models have no implicit algebraic.

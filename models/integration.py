@@ -1,4 +1,4 @@
-"""Integration of dx/dt = f(x, p) with p held: fixed steps for optimisers, adaptive steps for everything else."""
+"""Integration of dx/dt = f(x, p) with p held but for the time: fixed steps for optimisers, adaptive steps for everything else."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,6 +59,20 @@ def _factorise(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
     return lambda right: ca.solve(upper, ca.solve(lower, right))
 
 
+def clock_drift(spec: ModelFile, size: int) -> np.ndarray:
+    """How fast each of `size` held values changes, a second. They begin with the channels, of which the time runs on."""
+    drift, channels = np.zeros(size), spec.channels
+    if channels and channels[-1].source is None:
+        drift[len(channels) - 1] = 1 / spec.seconds
+    return drift
+
+
+def _with_stopwatch(field: ca.Function, drift: np.ndarray) -> ca.Function:
+    """The field with one more state, the seconds since the step began, so that any method treats the time rightly."""
+    (state, held), passed = field.sx_in(), ca.SX.sym("passed")
+    return ca.Function("field", [ca.vertcat(state, passed), held], [ca.vertcat(field(state, held + drift * passed), 1)])
+
+
 @dataclass(frozen=True)
 class Scheme:
     """Equal steps of the classical Runge-Kutta method, or of RODAS for a stiff model."""
@@ -66,10 +80,14 @@ class Scheme:
     stiff: bool = False
     steps: int = 1
 
-    def advance(self, field: ca.Function, state: ca.SX, held: ca.SX, duration: ca.SX) -> ca.SX:
-        """`field` maps (state, held) to the rates. Works on SX and on MX symbols."""
+    def advance(
+        self, field: ca.Function, state: ca.SX, held: ca.SX, duration: ca.SX, drift: np.ndarray | None = None
+    ) -> ca.SX:
+        """`field` maps (state, held) to the rates; `drift` is from `clock_drift`. Works on SX and on MX symbols."""
         if not state.numel():
             return state
+        if drift is not None and drift.any():
+            return self.advance(_with_stopwatch(field, drift), ca.vertcat(state, 0), held, duration)[:-1]
         symbols = field.sx_in()
         slope = ca.Function("slope", symbols, [ca.jacobian(field(*symbols), symbols[0])]) if self.stiff else None
         for _ in range(self.steps):
@@ -104,11 +122,17 @@ class Integrator:
         self._low, self._high = limits_of(spec.states)
         spans = np.where(np.isfinite(self._high - self._low), np.minimum(self._high - self._low, 1), 1e-9)
         self._sizes = np.maximum(1e-3 * spans, [abs(table.initial or 0) for table in spec.states.values()])
+        drift = clock_drift(spec, held.numel())
+        self._drift = drift if drift.any() else None
         if not self._names:
             return
         field = limited_field(self._low, self._high, state, held, rates)
         step, sizes = ca.SX.sym("step"), ca.SX.sym("sizes", state.numel())
-        new, error = _stiff_step(lambda x: field(x, held), ca.jacobian(field(state, held), state), state, step)
+        whole, start = state, state
+        if self._drift is not None:
+            field, whole, start = _with_stopwatch(field, drift), ca.vertcat(state, ca.SX.sym("t")), ca.vertcat(state, 0)
+        jacobian = ca.substitute(ca.jacobian(field(whole, held), whole), whole, start)
+        new, error = (part[: state.numel()] for part in _stiff_step(lambda x: field(x, held), jacobian, start, step))
         grown = ca.fmax(sizes, ca.fmax(ca.fabs(state), ca.fabs(new)))
         relative = error / (tolerance * grown) + 0 * new
         kept = ca.fmin(ca.fmax(new, self._low), self._high)
@@ -126,6 +150,8 @@ class Integrator:
                 state, self._sizes, left = new, sizes, left - step
                 if left <= 1e-12 * duration:
                     return state
+                if self._drift is not None:
+                    held = held + self._drift * step
             factor = 0.85 * (error + 1e-10) ** -0.25 if error < np.inf else 0.1
             step = min(left, step * min(6.0, max(0.1, factor)))
             if step < 1e-18 * duration:

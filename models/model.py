@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..common.errors import InputError
+from .channels import Timing
 from .equations import Equations, Law, column
 from .model_file import ModelFile, limits_of
 
@@ -93,8 +94,12 @@ class Model:
         if self.start_mean is None:
             return ordered
         order = [*map(list(self.spec.states).index, other.states), *range(len(other.states), len(self.start_mean))]
-        covariance = self.joint_prior()[1][np.ix_(order, order)]
+        covariance = self._learned_prior()[1][np.ix_(order, order)]
         return replace(ordered, start_mean=[self.start_mean[i] for i in order], start_covariance=covariance.tolist())
+
+    @cached_property
+    def timing(self) -> Timing:
+        return self.spec.timing(self.parameters)
 
     def laws(self) -> dict[str, Law]:
         return {name: Law(closure.inputs, closure.function.symbolic) for name, closure in self.closures.items()}
@@ -102,7 +107,10 @@ class Model:
     def equations(
         self, states: ca.SX, inputs: ca.SX, offsets: Mapping[str, ca.SX] | None = None, start: ca.SX | None = None
     ) -> Equations:
-        """`offsets` are added, by name, to constants, parameters, closures, outputs and states' rates a second."""
+        """`offsets` are added, by name, to constants, parameters, closures, outputs and states' rates a second.
+
+        `inputs` has an entry for each of the file's channels, which are just its inputs unless it uses `delay` or `time`.
+        """
         offsets = offsets or {}
         parameters = column(ca.SX(self.parameters[name]) + offsets.get(name, 0) for name in self.spec.parameters)
         laws = {name: law.shifted(offsets.get(name, 0)) for name, law in self.laws().items()}
@@ -116,8 +124,19 @@ class Model:
         count, (mean, covariance) = len(self.spec.states), self.joint_prior()
         return mean[:count], covariance[:count, :count]
 
-    def joint_prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `prior`, followed by the offsets of the parameters that vary by experiment."""
+    def joint_prior(self, at_start: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """As `prior`, followed by the offsets of the parameters that vary by experiment.
+
+        What `initial_sd` says holds only `at_start` of a run.
+        """
+        mean, covariance = self._learned_prior()
+        for index, state in enumerate(self.spec.states.values()):
+            if at_start and state.initial_sd is not None:
+                covariance[index], covariance[:, index] = 0, 0
+                mean[index], covariance[index, index] = state.start, state.initial_sd**2
+        return mean, covariance
+
+    def _learned_prior(self) -> tuple[np.ndarray, np.ndarray]:
         if self.start_mean is not None and self.start_covariance is not None:
             size, count = len(self.start_mean), len(self.spec.states)
             mean = np.append(self.start_mean[:count], np.zeros(size - count))

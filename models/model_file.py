@@ -6,15 +6,31 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ..common.errors import suggest
-from ..common.settings import Bounded, Key, NonNegative, Positive, SettingsFile, Table
-from .expressions import FUNCTIONS, NAME, Expression, ExpressionError, parse, parse_inequality
+from ..common.settings import Bounded, Key, NonNegative, Positive, SettingsFile
+from .channels import TIME, Channel, Timing
+from .expressions import NAME, Expression, ExpressionError, parse, parse_inequality
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 Family = Literal["mlp", "polynomial", "power-law", "symbolic", "auto"]
+# A model's own name wins over any other built-in one, so that a new function never changes what a file means.
+_RESERVED = ("sqrt", "exp", "log", "abs", "sign", "min", "max", "tanh", "sin", "cos", "pi", TIME)
 _SECTIONS = ("constants", "parameters", "inputs", "states", "algebraics", "outputs", "closures")
+
+
+def _dead_time(value: object) -> float | str:
+    if isinstance(value, bool) or not (
+        isinstance(value, str) or (isinstance(value, int | float) and 0 <= value < math.inf)
+    ):
+        raise ValueError(
+            f"found {value!r}, expected a number from 0 up, or the name of a constant or parameter in quotes"
+        )
+    return value if isinstance(value, str) else float(value)
+
+
+DeadTime = Annotated[NonNegative | str, BeforeValidator(_dead_time)]
 
 
 class Parameter(Bounded):
@@ -35,7 +51,8 @@ class Parameter(Bounded):
 class Input(Bounded):
     unit: str = ""
     column: str | None = None
-    dead_time: NonNegative = 0.0
+    dead_time: DeadTime = 0.0
+    log_shift: float = 0.0
 
     @property
     def start(self) -> float:
@@ -46,10 +63,13 @@ class State(Bounded):
     rate: str
     unit: str = ""
     initial: float | None = None
+    initial_sd: NonNegative | None = None
 
     @model_validator(mode="after")
     def _inside(self) -> Self:
         self.require_inside("initial", self.initial)
+        if self.initial_sd is not None and self.initial is None:
+            raise ValueError("`initial_sd` says how well `initial` is known. Give that too")
         return self
 
     @property
@@ -57,7 +77,7 @@ class State(Bounded):
         return _middle(self, 1.0) if self.initial is None else self.initial
 
 
-class Algebraic(Table):
+class Algebraic(Bounded):
     equals: str | None = None
     residual: str | None = None
     guess: float = 1.0
@@ -67,7 +87,21 @@ class Algebraic(Table):
     def _one_definition(self) -> Self:
         if (self.equals is None) == (self.residual is None):
             raise ValueError("give exactly one of `equals` (explicit) and `residual` (implicit)")
+        if self.equals is not None and self.model_fields_set & {"min", "max"}:
+            raise ValueError(
+                "`min` and `max` choose the root of a `residual`. To limit a value, write min(…) or max(…)"
+            )
+        self.require_inside("guess", self.guess if "guess" in self.model_fields_set else None)
         return self
+
+    @property
+    def start(self) -> float:
+        """The guess; or, if its default is not between the limits, a value that is."""
+        if "guess" in self.model_fields_set or self.min < self.guess < self.max:
+            return self.guess
+        if math.isfinite(self.max - self.min):
+            return (self.min + self.max) / 2
+        return self.min + abs(self.min) if math.isfinite(self.min) else self.max - (abs(self.max) or 1.0)
 
 
 class Output(Bounded):
@@ -76,6 +110,8 @@ class Output(Bounded):
     column: str | None = None
     noise: Positive | None = None
     relative_noise: NonNegative = 0.0
+    dead_time: DeadTime = 0.0
+    log_shift: float = 0.0
 
 
 class ClosureSpec(Bounded):
@@ -153,6 +189,34 @@ class ModelFile(SettingsFile):
         explicit = {name: a.equals for name, a in self.algebraics.items() if a.equals is not None}
         return explicit | {name: output.equals for name, output in self.outputs.items()}
 
+    @property
+    def channels(self) -> list[Channel]:
+        """The entries of the vector that drives the equations."""
+        index, nodes = {name: i for i, name in enumerate(self.inputs)}, [node for _, node in self._clocked_nodes()]
+        channels = {name: Channel(name, index[name], (table.dead_time,)) for name, table in self.inputs.items()}
+        for node in nodes:
+            if node.kind == "delay":
+                source, time = (part.value for part in node.parts)
+                channels[str(node)] = Channel(str(node), index[source], (self.inputs[source].dead_time, time))
+        timed = any(node.kind == "name" for node in nodes)
+        return [*channels.values(), *([Channel(TIME, None)] if timed else [])]
+
+    @property
+    def dead_time_parameters(self) -> list[str]:
+        delays = {delay for channel in self.channels for delay in channel.delays}
+        return [
+            name
+            for name in self.parameters
+            if name in delays or any(o.dead_time == name for o in self.outputs.values())
+        ]
+
+    def timing(self, parameters: Mapping[str, float] | None = None) -> Timing:
+        """A parameter that is not given is at its guess."""
+        values = (
+            self.constants | {name: table.start for name, table in self.parameters.items()} | dict(parameters or {})
+        )
+        return Timing.of(self.channels, [table.dead_time for table in self.outputs.values()], values, self.seconds)
+
     def unit_of(self, name: str) -> str:
         """An output that simply reports a variable has that variable's unit."""
         for section in _SECTIONS[1:]:
@@ -191,14 +255,44 @@ class ModelFile(SettingsFile):
         self._check_names()
         if not (self.states or self.algebraics or self.outputs):
             raise self.error((), "the model has no equations. Add [states] with a `rate`, or [outputs] with `equals`.")
-        known = set(self.names)
+        known = {*self.names, TIME}
         used: set[str] = set()
         for key, text, parser in self._expressions():
-            used |= check_expression(self, key, text, known, parser).names
+            used |= check_expression(self, key, text, known, parser, delays=True).names
         self.evaluation_order({name: closure.inputs or [] for name, closure in self.closures.items()})
+        self._check_dead_times()
         for name in self.closures:
             if name not in used:
                 raise self.error(("closures", name), "no equation uses this closure. Use it in one, or remove it.")
+
+    def _check_dead_times(self) -> None:
+        times: list[tuple[Key, float | str]] = [
+            ((section, name, "dead_time"), table.dead_time)
+            for section in ("inputs", "outputs")
+            for name, table in getattr(self, section).items()
+        ]
+        for key, node in self._clocked_nodes():
+            if node.kind == "delay":
+                source, time = (part.value for part in node.parts)
+                if source not in self.inputs:
+                    remedy = "To delay a reading, give its output a `dead_time`."
+                    raise self.error(key, f"`delay` takes an input, and {source!r} is none. {remedy}")
+                times.append((key, time))
+        for key, name in times:
+            if not isinstance(name, str):
+                continue
+            table, known = self.parameters.get(name), [*self.constants, *self.parameters]
+            if name not in known:
+                raise self.error(key, f"the dead time {name!r} is no constant or parameter. {suggest(name, known)}")
+            if (table.start if table else self.constants[name]) < 0 or (table and table.per_experiment):
+                raise self.error(key, f"the dead time {name} is negative, or varies by experiment. It can do neither.")
+
+    def _clocked_nodes(self) -> Iterator[tuple[Key, Expression]]:
+        """Each `delay` and each `time` in the expressions."""
+        for key, text, parser in self._expressions():
+            if "delay" in text or TIME in text:
+                nodes = (node for _, node in parser(text).walk())
+                yield from ((key, n) for n in nodes if n.kind == "delay" or (n.kind, n.value) == ("name", TIME))
 
     def _check_names(self) -> None:
         seen: dict[str, str] = {}
@@ -207,7 +301,7 @@ class ModelFile(SettingsFile):
                 if not NAME.fullmatch(name):
                     problem = "a name has only letters, digits and _, and starts with no digit. Rename it"
                     raise self.error((section, name), f"{problem}; `column` can hold its name in logs.")
-                if name in FUNCTIONS or name in ("pi", "time"):
+                if name in _RESERVED:
                     raise self.error((section, name), "this name is reserved. Rename it.")
                 if name in seen:
                     raise self.error((section, name), f"this name is already used in [{seen[name]}]. Rename one.")
@@ -225,13 +319,20 @@ class ModelFile(SettingsFile):
 
 
 def check_expression(
-    file: SettingsFile, key: Key, text: str, known: set[str], parser: Callable[[str], Expression] = parse
+    file: SettingsFile,
+    key: Key,
+    text: str,
+    known: set[str],
+    parser: Callable[[str], Expression] = parse,
+    delays: bool = False,
 ) -> Expression:
     """Parse the expression that stands at `key` of a file, and make sure that it uses known names only."""
     try:
         expression = parser(text)
     except ExpressionError as error:
         raise file.error(key, f"{error}{'' if str(error).endswith('?') else '.'}") from None
+    if not delays and any(node.kind == "delay" for _, node in expression.walk()):
+        raise file.error(key, "`delay` belongs in the model file. Name it there, as an algebraic, and use that name.")
     for name in sorted(expression.names - known):
         raise file.error(key, f"unknown name {name!r}. {suggest(name, sorted(known))} Or declare it in the model.")
     return expression

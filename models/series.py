@@ -60,6 +60,7 @@ class Experiment:
     outputs: np.ndarray
     time: np.ndarray  # as the log gave it
     utc: bool = False
+    begun: float = 0.0  # seconds of the run that had passed before its first row here
 
     @classmethod
     def of(cls, spec: ModelFile, time: Any, columns: Mapping[str, Any], name: str = "experiment") -> "Experiment":
@@ -83,15 +84,16 @@ class Experiment:
             inputs=self.inputs[rows],
             outputs=self.outputs[rows],
             time=self.time[rows],
+            begun=self.begun + float(seconds[:1].sum()),
         )
 
     def delayed(self, spec: ModelFile) -> "Experiment":
-        """The inputs as the plant feels them, after their dead times."""
+        """Each input's mean until the next row, after its own dead time. A parameter's is taken at its guess."""
         inputs = self.inputs.copy()
-        for index, table in enumerate(spec.inputs.values()):
-            if table.dead_time and len(self) > 1:
+        for index, delay in enumerate(spec.timing().delays[: len(spec.inputs)]):
+            if delay and len(self) > 1:
                 edges = np.append(self.seconds, 2 * self.seconds[-1] - self.seconds[-2])
-                inputs[:, index] = held_means(edges, inputs[:, index], edges - table.dead_time * spec.seconds)
+                inputs[:, index] = held_means(edges, inputs[:, index], edges - delay)
         return replace(self, inputs=inputs)
 
     def provenance(self) -> dict[str, Any]:

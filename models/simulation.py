@@ -11,17 +11,19 @@ from .functions import Evaluator
 from .integration import IntegrationError, Integrator
 from .model import Model
 from .model_file import limits_of
+from .run_warnings import run_warnings
 from .series import Experiment, Series
+from .timeline import Timeline, timeline_of
 
 DEFAULT_WARMUP = 10
 
 
 class Simulation:
-    """A model ready to run. `held` is its inputs, followed by the offsets of the names in `adjustable`."""
+    """A model ready to run. `held` is its channels, followed by the offsets of the names in `adjustable`."""
 
     def __init__(self, model: Model, adjustable: Sequence[str] = ()) -> None:
         self.model, spec = model, model.spec
-        state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.inputs))
+        state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.channels))
         offsets = ca.SX.sym("offsets", len(adjustable))
         equations = model.equations(state, inputs, dict(zip(adjustable, entries(offsets))))
         held = ca.vertcat(inputs, offsets)
@@ -29,82 +31,104 @@ class Simulation:
         self.outputs = Evaluator([state, held], [equations.outputs])
         self.reported = Evaluator([state, held], [equations.pick(spec.reported)])
 
-    def run(self, start: np.ndarray, seconds: np.ndarray, held: np.ndarray) -> np.ndarray:
+    def run(
+        self, start: np.ndarray, seconds: np.ndarray, held: np.ndarray, logged: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`logged` are the rows that the log has, if it has fewer."""
         states = np.empty((len(seconds), len(start)))
         states[0] = start
         for row, duration in enumerate(np.diff(seconds)):
             try:
                 states[row + 1] = self.advance(states[row], held[row], duration)
             except IntegrationError as error:
-                raise IntegrationError(f"After row {row + 1} of the log, {error}") from None
+                number = row + 1 if logged is None else np.searchsorted(logged, row, "right")
+                raise IntegrationError(f"After row {number} of the log, {error}") from None
         return states
 
 
 class Predictor:
     """Free runs that start where a log's first rows say. Those rows also set parameters that vary by experiment."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, warns: bool = False) -> None:
+        self._model, self._warns = model, warns
         self._simulation = Simulation(model, model.spec.varying)
 
-    def __call__(self, experiment: Experiment, warmup: int = DEFAULT_WARMUP) -> Series:
+    def __call__(self, experiment: Experiment, warmup: int = DEFAULT_WARMUP, rows: slice = slice(None)) -> Series:
+        """Over some `rows`, if not all. Inputs from before them still act in them if they have a dead time."""
         if warmup < 0:
             raise InputError(f"--warmup is {warmup}; it counts rows, so give 0 or more.")
-        return self.run_on_felt_inputs(experiment.delayed(self._model.spec), warmup)
+        model, spec = self._model, self._model.spec
+        timeline = timeline_of(experiment, model.timing, rows)
+        at_start = experiment.begun + timeline.seconds[0] == 0
+        start = self._fit_start(timeline, timeline.placed(experiment.outputs[rows][:warmup]), at_start)
+        states, held = self._run(start, timeline, len(timeline.seconds))
+        (values,) = self._simulation.reported.rows(states, held)
+        columns = dict(zip(spec.reported, values[timeline.rows].T))
+        columns |= zip(spec.outputs, timeline.readings(values[:, list(map(spec.reported.index, spec.outputs))]).T)
+        offsets = dict(zip(spec.varying, held[timeline.rows, len(spec.channels) :].T))
+        notes = (
+            run_warnings(model, states[timeline.rows], timeline.channels[timeline.rows], offsets) if self._warns else []
+        )
+        return Series(experiment.time[rows], columns, experiment.utc, notes)
 
-    def run_on_felt_inputs(self, experiment: Experiment, warmup: int) -> Series:
-        """For an experiment that is `delayed` already."""
-        start = self._fit_start(experiment.take(slice(warmup)))
-        (values,) = self._simulation.reported.rows(*self._run(start, experiment))
-        return Series(experiment.time, dict(zip(self._model.spec.reported, values.T)), experiment.utc)
-
-    def _run(self, start: np.ndarray, experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
+    def _run(self, start: np.ndarray, timeline: Timeline, rows: int) -> tuple[np.ndarray, np.ndarray]:
         size = len(self._model.spec.states)
-        held = np.hstack([experiment.inputs, np.tile(start[size:], (len(experiment), 1))])
-        return self._simulation.run(start[:size], experiment.seconds, held), held
+        held = np.hstack([timeline.channels[:rows], np.tile(start[size:], (rows, 1))])
+        return self._simulation.run(start[:size], timeline.seconds[:rows], held, timeline.rows), held
 
-    def _fit_start(self, head: Experiment) -> np.ndarray:
+    def _fit_start(self, timeline: Timeline, measured: np.ndarray, at_start: bool) -> np.ndarray:
         from scipy.optimize import least_squares  # Slow to import, and the running service never needs it.
 
         model, spec = self._model, self._model.spec
-        centre, covariance = model.joint_prior()
-        size, seen = len(spec.states), np.isfinite(head.outputs)
-        if not seen.any() or not centre.size:
+        centre, covariance = model.joint_prior(at_start)
+        scales, size = np.sqrt(np.diag(covariance)), len(spec.states)
+        free = np.flatnonzero(scales)
+        if not np.isfinite(measured).any() or not free.size:
             return centre
-        mean, scales = centre[:size], np.sqrt(np.diag(covariance))
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance / np.outer(scales, scales) + 1e-10 * np.eye(len(centre))))
-        sizes = np.abs(np.where(seen, head.outputs, 0)).max(axis=0)
+        measured = measured[: np.flatnonzero(np.isfinite(measured).any(axis=1))[-1] + 1]
+        seen, scales = np.isfinite(measured), scales[free]
+        correlation = covariance[np.ix_(free, free)] / np.outer(scales, scales)
+        whiten = np.linalg.inv(np.linalg.cholesky(correlation + 1e-10 * np.eye(len(free))))
+        declared = np.isin(
+            free, [i for i, s in enumerate(spec.states.values()) if at_start and s.initial_sd is not None]
+        )
+        sizes = np.abs(np.where(seen, measured, 0)).max(axis=0)
         floor = np.array([model.noise.get(name, 1e-3 * top or 1e-6) for name, top in zip(spec.outputs, sizes)])
-        noise = np.hypot(floor, head.outputs * [output.relative_noise for output in spec.outputs.values()])
+        noise = np.hypot(floor, measured * [output.relative_noise for output in spec.outputs.values()])
         # After the first sample the model's own error counts too, or a hidden state would be bent to hide it.
         held_out = np.array([model.scores.get("validation_rmse", {}).get(name, 0.0) for name in spec.outputs])
         first = int(seen.any(axis=1).argmax()) + 1
         noise[first:] = np.maximum(noise[first:], held_out)
         sensor_range = limits_of(spec.outputs)
-        low, high = np.full((2, len(centre)), [[-np.inf], [np.inf]])
-        low[:size], high[:size] = ((limit - mean) / scales[:size] for limit in limits_of(spec.states))
+        limits = np.full((2, len(centre)), [[-np.inf], [np.inf]])
+        limits[:, :size] = limits_of(spec.states)
+
+        def start_of(shift: np.ndarray) -> np.ndarray:
+            start = centre.copy()
+            start[free] += scales * shift
+            return start
 
         def residuals(shift: np.ndarray, rows: int, slack: float) -> np.ndarray:
             try:
-                (outputs,) = self._simulation.outputs.rows(*self._run(centre + scales * shift, head.take(slice(rows))))
+                (outputs,) = self._simulation.outputs.rows(*self._run(start_of(shift), timeline, rows))
             except IntegrationError:
-                outputs = np.full_like(head.outputs[:rows], np.nan)
-            misfit = (np.clip(outputs, *sensor_range) - head.outputs[:rows]) / noise[:rows]
-            return np.concatenate(
-                [np.nan_to_num(misfit[seen[:rows]], nan=1e8, posinf=1e8, neginf=-1e8), whiten @ shift / slack]
-            )
+                outputs = np.full_like(measured[:rows], np.nan)
+            misfit = (np.clip(outputs, *sensor_range) - measured[:rows]) / noise[:rows]
+            misfit = np.nan_to_num(misfit[seen[:rows]], nan=1e8, posinf=1e8, neginf=-1e8)
+            return np.concatenate([misfit, whiten @ shift / np.where(declared, 1, slack)])
 
-        shift = np.zeros(len(centre))
+        shift, bounds = np.zeros(len(free)), tuple((limits - centre)[:, free] / scales)
         # The first measured row alone brings the start close enough for the run over all rows to be sane.
-        for slack, rows in ((100.0, first), (0.0, len(head))):
+        for slack, rows in ((100.0, first), (0.0, len(measured))):
             # A start far from the training runs' is believed: the prior is widened until it is plausible.
             slack = slack or max(float(np.abs(whiten @ shift).max()) / 1.5, 1.0)
-            shift = least_squares(
-                residuals, shift, bounds=(low, high), method="dogbox", args=(rows, slack), max_nfev=60
-            ).x
-        return centre + scales * shift
+            shift = least_squares(residuals, shift, bounds=bounds, method="dogbox", args=(rows, slack), max_nfev=60).x
+        return start_of(shift)
 
 
 def predict(model: Model, experiment: Experiment, warmup: int = DEFAULT_WARMUP) -> Series:
-    """A free run. Only the outputs of the first `warmup` rows are used, to set the initial state."""
-    return Predictor(model)(experiment, warmup)
+    """A free run. Only the outputs of the first `warmup` rows are used, to set the initial state.
+
+    The result's notes warn of values that are not finite, and of closures outside their training range.
+    """
+    return Predictor(model, warns=True)(experiment, warmup)

@@ -101,17 +101,18 @@ class Study(SettingsFile):
                 raise self.error(key, f"{name!r} is not {kind} of the model. {suggest(name, allowed)}")
 
     def _check_roles(self, section: str, spec: ModelFile, roles: dict[str, list[str]]) -> None:
+        needed = [*spec.inputs, *(channel.key for channel in spec.channels if channel.source is None)]
         for role, names in roles.items():
             if role in ("decide", "controls"):
                 self._require((section, role), names, list(spec.inputs), "an input")
             self._require(
                 (section, role),
                 names,
-                [*spec.inputs, *spec.constants, *spec.parameters],
+                [*needed, *spec.constants, *spec.parameters],
                 "an input, constant or parameter",
             )
         listed = [name for names in roles.values() for name in names]
-        for name in dict.fromkeys([*spec.inputs, *listed]):
+        for name in dict.fromkeys([*needed, *listed]):
             if listed.count(name) != 1:
                 problem = "is listed twice" if name in listed else "has no value"
                 raise self.error((section,), f"{name} {problem}. Put it in exactly one of {', '.join(roles)}.")

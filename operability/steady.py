@@ -15,7 +15,8 @@ from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 from ..models import HybridloopError, Model
-from ..models.equations import column, entries
+from ..models.channels import TIME
+from ..models.equations import column, entries, steady_channels
 from ..models.expressions import parse, parse_inequality
 from ..models.functions import Evaluator
 from ..models.model import state_scales
@@ -63,7 +64,9 @@ class SteadyState:
         # At steady state a residual is just another rate, and as such every solver can see into it.
         spec, algebraics = model.spec, model.spec.algebraics
         roots = {
-            name: State(rate=str(algebraics[name].residual), initial=algebraics[name].guess) for name in spec.implicit
+            name: State(rate=table.residual, initial=table.start, min=table.min, max=table.max)
+            for name, table in algebraics.items()
+            if table.residual is not None
         }
         explicit = {name: table for name, table in algebraics.items() if name not in roots}
         spec = spec.model_copy(update={"states": spec.states | roots, "algebraics": explicit})
@@ -78,11 +81,14 @@ class SteadyState:
         known = dict(zip([*self.names, *given], entries(self.unknown * self.scale) + entries(self.given)))
         usual = {**spec.constants, **model.parameters}
         offsets = {**(corrections or {}), **{name: known[name] - usual[name] for name in given if name in usual}}
+        channels = steady_channels(model.spec, column(map(known.get, spec.inputs)), known.get(TIME, np.nan))
+        # With the roots as states the channels may stand in another order.
+        by_key = dict(zip((channel.key for channel in model.spec.channels), entries(channels)))
         equations = replace(model, spec=spec).equations(
-            column(map(known.get, spec.states)), column(map(known.get, spec.inputs)), offsets
+            column(map(known.get, spec.states)), column(by_key[channel.key] for channel in spec.channels), offsets
         )
         self.values = dict(equations.values)
-        own = model.equations(column(map(known.get, model.spec.states)), column(map(known.get, spec.inputs)), offsets)
+        own = model.equations(column(map(known.get, model.spec.states)), channels, offsets)
         strays = (own.pick(roots) - equations.pick(roots)) / (
             ca.fabs(equations.pick(roots)) + self.scale[len(start) - len(roots) :]
         )

@@ -97,10 +97,11 @@ def _simulation(study: Study, name: str) -> Callable[[np.ndarray], float]:
     seconds, index = np.linspace(0, settings.duration * spec.seconds, 11), spec.reported.index(settings.value)
 
     def run(point: np.ndarray) -> float:
+        channels = model.timing.steady(np.tile(point[order], (len(seconds), 1)), seconds)
         try:
-            states = simulation.run(model.prior()[0], seconds, np.tile(point[order], (len(seconds), 1)))
+            states = simulation.run(model.prior()[0], seconds, channels)
         except HybridloopError:
             return np.nan
-        return float(simulation.reported(states[-1], point[order])[0][index])
+        return float(simulation.reported(states[-1], channels[-1])[0][index])
 
     return run

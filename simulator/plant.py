@@ -1,13 +1,15 @@
 """The simulated process: a model's true equations behind lagging flow loops and noisy sensors."""
 
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..models import Model
+from ..models.channels import SAME_MOMENT
+from ..models.integration import clock_drift
 from ..models.model_file import limits_of
-from ..models.series import held_means
 from ..models.simulation import Simulation
 
 
@@ -20,16 +22,18 @@ class Plant:
         self.spec, self._model, self._lags = model.spec, model, lags
         self._adjustable, self._offsets = list(adjustable), np.zeros(len(adjustable))
         self._simulation, self._random = Simulation(model, adjustable), np.random.default_rng(seed)
-        self._dead_times = np.array([table.dead_time * self.spec.seconds for table in self.spec.inputs.values()])
         self._noise = np.array([model.noise.get(name, 0.0) for name in self.spec.outputs])
         self._relative = np.array([table.relative_noise for table in self.spec.outputs.values()])
-        self._sensor_range = limits_of(self.spec.outputs)
-        self._past: deque[tuple[float, np.ndarray]] = deque([(-self._dead_times.max(initial=0) - 1, setpoints.copy())])
-        self._seconds = 0.0
-        self.state, self.delivered, self._felt = model.prior()[0], setpoints.copy(), setpoints.copy()
+        self._sensor_range, self._timing = limits_of(self.spec.outputs), model.timing
+        self._seconds, self.state, self.delivered = 0.0, model.prior()[0], setpoints.copy()
+        self._felt = setpoints[self._timing.sources]
+        self._inputs: deque[tuple[float, np.ndarray]] = deque([(-np.inf, setpoints.copy())])  # each from a moment on
+        self._pieces: deque[tuple[float, np.ndarray, np.ndarray]] = deque()  # moment, state then, and what was held
 
     def adjust(self, name: str, value: float) -> None:
-        self._offsets[self._adjustable.index(name)] = value - {**self.spec.constants, **self._model.parameters}[name]
+        usual = {**self.spec.constants, **self._model.parameters}
+        self._offsets[self._adjustable.index(name)] = value - usual[name]
+        self._timing = self.spec.timing(usual | {n: usual[n] + d for n, d in zip(self._adjustable, self._offsets)})
 
     def advance(self, setpoints: np.ndarray, seconds: float) -> None:
         lagging = self._lags > 0
@@ -39,31 +43,53 @@ class Plant:
         for _ in range(pieces):
             gap = self.delivered - setpoints
             self.delivered = setpoints + gap * left
-            self._felt = self._delayed(setpoints + gap * (1 - left) * self._lags / step, step)
-            self.state = self._simulation.advance(self.state, np.append(self._felt, self._offsets), step)
+            for duration, felt in self._felt_during(setpoints + gap * (1 - left) * self._lags / step, step):
+                self._felt, held = felt, self._held(felt)
+                self._pieces.append((self._seconds, self.state, held))
+                self.state = self._simulation.advance(self.state, held, duration)
+                self._seconds += duration
+        for past in (self._inputs, self._pieces):
+            while len(past) > 1 and past[1][0] < self._seconds - self._timing.longest - seconds:
+                past.popleft()
 
-    def _delayed(self, mean: np.ndarray, step: float) -> np.ndarray:
-        if not self._dead_times.any():
-            return mean
-        past, begin = self._past, self._seconds
-        past.append((begin, mean))
-        self._seconds += step
-        while past[1][0] < begin - self._dead_times.max():
-            past.popleft()
-        edges, values = np.array([*(moment for moment, _ in past), self._seconds]), np.array([row for _, row in past])
-        window = np.array([begin, self._seconds])
-        return np.array(
-            [held_means(edges, column, window - delay)[0] for column, delay in zip(values.T, self._dead_times)]
-        )
+    def _felt_during(self, inputs: np.ndarray, step: float) -> list[tuple[float, np.ndarray]]:
+        """The step, cut wherever a delayed input changes."""
+        timing, slack = self._timing, SAME_MOMENT * step
+        if not np.array_equal(inputs, self._inputs[-1][1]):
+            self._inputs.append((self._seconds, inputs))
+        if not timing.delays.any():
+            return [(step, inputs[timing.sources])]
+        edges, values = (np.array(part) for part in zip(*self._inputs))
+        cuts = np.sort((edges[:, None] + timing.delays).ravel() - self._seconds)
+        cuts = np.append(0, cuts[(slack < cuts) & (cuts < step - slack)])
+        cuts = cuts[np.diff(cuts, prepend=-np.inf) > slack]
+        return list(zip(np.diff(cuts, append=step), timing.felt(edges, values, self._seconds + cuts, slack)))
 
-    @property
-    def _held(self) -> np.ndarray:
-        return np.append(np.where(self._dead_times > 0, self._felt, self.delivered), self._offsets)
+    def _held(self, driven: np.ndarray) -> np.ndarray:
+        return np.append(self._timing.with_clock(driven, self._seconds), self._offsets)
+
+    def _now(self) -> np.ndarray:
+        return self._held(np.where(self._timing.delays > 0, self._felt, self.delivered[self._timing.sources]))
+
+    def _readings(self) -> np.ndarray:
+        """Free of noise. An output with a dead time shows the plant as it was, and at the earliest as it began."""
+        (outputs,) = self._simulation.outputs(self.state, self._now())
+        for index in np.flatnonzero(self._timing.output_delays) if self._pieces else ():
+            moment = self._seconds - self._timing.output_delays[index]
+            began, state, held = self._pieces[max(bisect_left(self._pieces, moment, key=lambda piece: piece[0]) - 1, 0)]
+            state = self._simulation.advance(state, held, passed := max(moment - began, 0))
+            outputs[index] = self._simulation.outputs(state, held + clock_drift(self.spec, len(held)) * passed)[0][
+                index
+            ]
+        return outputs
 
     def truth(self) -> dict[str, float]:
-        return dict(zip(self.spec.reported, self._simulation.reported(self.state, self._held)[0].tolist()))
+        values = dict(zip(self.spec.reported, self._simulation.reported(self.state, self._now())[0].tolist()))
+        if self._timing.output_delays.any():
+            values |= zip(self.spec.outputs, self._readings().tolist())
+        return values
 
     def measure(self) -> dict[str, float]:
-        (outputs,) = self._simulation.outputs(self.state, self._held)
+        outputs = self._readings()
         outputs += np.hypot(self._noise, self._relative * outputs) * self._random.standard_normal(len(outputs))
         return dict(zip(self.spec.outputs, outputs.clip(*self._sensor_range).tolist()))

@@ -109,10 +109,9 @@ def compare(challenger: Model, incumbent: Model, experiments: Sequence[Experimen
     for index, model in enumerate((challenger.ordered_like(incumbent.spec), incumbent)):
         predictor = Predictor(model)
         for window, (run, start) in enumerate(starts):
-            # Inputs from before the stretch still act in it if they have a dead time.
-            stretch = run.delayed(model.spec).take(slice(start, start + length))
+            stretch = run.take(part := slice(start, start + length))
             try:
-                predicted = predictor.run_on_felt_inputs(stretch, warmup)
+                predicted = predictor(run, warmup, part)
                 errors = np.column_stack([predicted[name] for name in names]) - stretch.outputs
             except HybridloopError:
                 errors = stretch.outputs * np.inf

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...models import Model
 from ...models.equations import entries
-from ...models.integration import IntegrationError, Scheme
+from ...models.integration import IntegrationError, Scheme, clock_drift
 from ...models.model import state_scales
 from ...models.simulation import Simulation
 
@@ -30,7 +30,7 @@ class Layout:
 class Discretised:
     """The model with offsets on `disturbed`, as functions that can be turned into C.
 
-    `held` is the inputs, the offsets, and a starting point for the implicit algebraics.
+    `held` is the channels, the offsets, and a starting point for the implicit algebraics.
     """
 
     def __init__(
@@ -43,10 +43,11 @@ class Discretised:
         steps: int | None = None,
     ) -> None:
         spec, self._accuracy = model.spec, accuracy
-        self._state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.inputs))
+        self._state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.channels))
         offsets, start = ca.SX.sym("d", len(disturbed)), ca.SX.sym("z", len(spec.implicit))
         self.equations = model.equations(self._state, inputs, dict(zip(disturbed, entries(offsets))), start)
         self._held = ca.vertcat(inputs, offsets, start)
+        self._drift = clock_drift(spec, self._held.numel())
         self._field = ca.Function("field", [self._state, self._held], [self.equations.rates], {"cse": True})
         options = [Scheme(False, 1), Scheme(False, 2), Scheme(False, 4), Scheme(True, 1), Scheme(False, 8)]
         options += [Scheme(True, 2), Scheme(True, 4)]
@@ -58,7 +59,7 @@ class Discretised:
         self.symbol = ca.SX if size * min(len(spec.states) + 2, 10) < 40_000 else ca.MX
 
     def advance(self, state: ca.SX, held: ca.SX, duration: ca.SX) -> ca.SX:
-        return self.scheme.advance(self._field, state, held, duration)
+        return self.scheme.advance(self._field, state, held, duration, self._drift)
 
     def function(self, names: list[str]) -> ca.Function:
         return ca.Function("values", [self._state, self._held], [self.equations.pick(names)], {"cse": True})
@@ -73,8 +74,10 @@ class Discretised:
         for _ in range(6 if spec.states else 0):
             state = model.prior()[0]
             with contextlib.suppress(IntegrationError):
-                for _ in range(10):
-                    inputs = centre + reach * random.triangular(-1, 0, 1, len(centre))
+                for count in range(10):
+                    inputs = model.timing.steady(
+                        centre + reach * random.triangular(-1, 0, 1, len(centre)), count * duration
+                    )
                     after = simulation.advance(state, inputs, duration)
                     start = simulation.reported(state, inputs)[0][implicit]
                     samples.append((state, np.concatenate([inputs, np.zeros(offsets), start]), after))
@@ -90,12 +93,12 @@ class Discretised:
         at_limit = np.array([[value in (t.min, t.max) for value, t in zip(row, spec.states.values())] for row in truth])
         for scheme in options:
             one_step = Scheme(scheme.stiff).advance(
-                self._field, self._state, self._held, ca.SX(duration / scheme.steps)
+                self._field, self._state, self._held, ca.SX(duration / scheme.steps), self._drift
             )
             step = ca.Function("step", [self._state, self._held], [one_step])
             reached = states.T
-            for _ in range(scheme.steps):
-                reached = step(reached, held.T).full()
+            for done in range(scheme.steps):
+                reached = step(reached, (held + self._drift * duration * done / scheme.steps).T).full()
             error = (np.abs(reached.T - truth) / sizes).max(axis=1) / np.where(at_limit.any(axis=1), 300, 1)
             if np.mean(error < self._accuracy) >= 0.85 and np.mean(error < 0.1) >= 0.97:
                 return scheme

@@ -43,6 +43,7 @@ class Controller:
         self.use_model(spec)
         self.mode, self.shed_reason = Mode.OFF, ""
         self.lost_reason = ""  # latched when the PLC takes the request back, until an operator acts
+        self.clock = 0.0  # the model's time: seconds since control was first taken, or since a soft sensor began
         self.preferred = np.array(
             [math.nan if t.preferred is None else t.preferred for t in service.manipulated.values()]
         )
@@ -76,6 +77,8 @@ class Controller:
         if self._unread.exhausted or session != self._session or cycles >= _CYCLES_OUT_OF_TOUCH:
             self._lose_touch()
         self._session = session
+        if self.clock or self.mode == Mode.CONTROL or (self._last_inputs is not None and not self.loops):
+            self.clock += cycles * self.service.sample_time
         if self.handshake:
             self.handshake.let_pass(cycles)
         if values is not None:
@@ -179,8 +182,9 @@ class Controller:
             retune, self._tuned_for_control = wanted and not self._tuned_for_control, wanted
             goals = goals_of(self.objectives.values(), self.loops.values(), self.preferred, retune)
         return Request(
-            cycles, np.array(held), np.array(inputs), samples.outputs, goals, self.laboratory.waiting, samples.beyond
-        )
+            cycles, np.array(held), np.array(inputs), samples.outputs, goals,
+            lab=self.laboratory.waiting, beyond=samples.beyond, clock=self.clock,
+        )  # fmt: skip
 
     def _absorb(self, cycle: Cycle) -> None:
         if not (cycle.request and cycle.result and (estimate := cycle.result.estimate)):

@@ -23,10 +23,10 @@ _OPTIMISM, _OPTIMISM_IF_IMPERFECT = 1.5, 2.5
 
 
 def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """States and inputs near the usual ones, and off any special value such as an empty tank."""
+    """States and channels near the usual ones, and off any special value such as an empty tank."""
     spec, random = model.spec, np.random.default_rng(0)
-    (mean, covariance), (low, high) = model.prior(), limits_of(spec.states)
-    spread = np.sqrt(np.diag(covariance))
+    (mean, covariance), (low, high) = model.joint_prior(at_start=False), limits_of(spec.states)
+    mean, spread = mean[: len(low)], np.sqrt(np.diag(covariance))[: len(low)]
     if model.start_mean is None:
         spread = np.minimum(0.2 * spread, np.where(mean != 0, 0.03 * np.abs(mean), np.inf))
     points = []
@@ -34,7 +34,7 @@ def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray
         shift = spread * random.uniform(0.2, 1, len(mean)) * random.choice([-1, 1], len(mean))
         state = np.where((mean + shift <= low) | (mean + shift >= high), mean - shift, mean + shift)
         inputs = [table.clip(table.start * random.uniform(0.98, 1.02) or 0.1) for table in spec.inputs.values()]
-        points.append((np.clip(state, low, high), np.array(inputs)))
+        points.append((np.clip(state, low, high), model.timing.steady(np.array(inputs))))
     return points
 
 
@@ -63,7 +63,7 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
                     f"estimator.{key}: {name!r} is listed twice, or cannot be used here. {suggest(name, known)}"
                 )
     order = [*tracked, *(possible if given is None else given)]
-    state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.inputs))
+    state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.channels))
     offsets = ca.SX.sym("d", len(order))
     equations = model.equations(state, inputs, dict(zip(order, entries(offsets))))
     steady = ca.vertcat(equations.rates, equations.pick(measured))
@@ -152,7 +152,7 @@ class DisturbedModel:
         model, spec = self.model, self.model.spec
         state, inputs, offsets = (
             ca.SX.sym("x", self.count),
-            ca.SX.sym("u", len(spec.inputs)),
+            ca.SX.sym("u", len(spec.channels)),
             ca.SX.sym("d", len(self.names)),
         )
         added = dict(zip(self.names, entries(offsets)))

@@ -45,7 +45,7 @@ class MovingHorizonFilter(ExtendedFilter):
         super().__init__(model)
         spec, size, count = model.model.spec, model.size, model.count
         plant = Discretised(model.model, model.names, seconds, _ACCURACY)
-        inputs, outputs = len(spec.inputs), len(spec.outputs)
+        inputs, outputs = len(spec.channels), len(spec.outputs)
         layout = Layout(
             seconds=1, held=inputs, inputs=inputs, implicit=len(spec.implicit), outputs=outputs, weights=outputs,
             wander=size, fading=size - count, centre=size, next_centre=size, scale=size, prior=size, arrival=size**2,

@@ -45,10 +45,13 @@ class Tuning:
     def _response_time(self) -> float:
         return self._settings.response_time or _SOFT_SENSOR_SAMPLES * self._seconds
 
-    def first_belief(self, inputs: np.ndarray, outputs: np.ndarray) -> Belief:
+    def first_belief(self, inputs: np.ndarray, outputs: np.ndarray, at_start: bool) -> Belief:
         """The prior, widened as far as the first measurements demand."""
         model, fitted = self._model, self._model.model
-        states, covariance = fitted.prior()
+        states, covariance = fitted.joint_prior(at_start=False)
+        states, covariance = states[: model.count], covariance[: model.count, : model.count]
+        declared = np.array([at_start and state.initial_sd is not None for state in fitted.spec.states.values()], bool)
+        states = np.where(declared, fitted.prior()[0], states)
         mean, whole = np.append(states, np.zeros(len(model.names))), np.zeros((model.size, model.size))
         expected, slopes = (np.nan_to_num(part) for part in model.outputs(mean, inputs))
         slopes, seen = slopes[:, : model.count], np.isfinite(outputs)
@@ -65,7 +68,8 @@ class Tuning:
             sd = model.errors[name].sd if name in model.errors else fitted.parameter_sd.get(name, 0)
             whole[index, index] = max(sd, 0.1 * abs(value) * (name in self._settings.parameters)) ** 2
         varying = [model.count + model.names.index(name) for name in fitted.spec.varying]
-        joint, order = fitted.joint_prior()[1], [*range(model.count), *varying]
+        widen = np.where(declared, 1, widen)
+        joint, order = fitted.joint_prior(at_start)[1], [*range(model.count), *varying]
         whole[np.ix_(order, order)] = joint * np.outer(*[np.append(widen, np.ones(len(varying)))] * 2)
         return Belief(mean, whole)
 

@@ -1,6 +1,7 @@
 """The soft sensor: one of the filters, with outlier rejection, late lab results and recovery around it."""
 
 import contextlib
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ...models import HybridloopError, Model
+from ...models.channels import SAME_MOMENT
 from ...models.integration import IntegrationError
 from ...models.model import state_scales
 from ...models.model_file import limits_of
@@ -62,7 +64,12 @@ class SoftSensor:
         starts_at_rest: bool = False,
     ) -> None:
         self.model = DisturbedModel(model, measured, settings, reported)
-        self._settings, self._history_seconds, self._starts_at_rest = settings, history_seconds, starts_at_rest
+        self._settings, self._starts_at_rest, self._delays = settings, starts_at_rest, model.timing.output_delays
+        self._late = np.flatnonzero(self._delays).tolist()
+        self._history_seconds = (
+            max(history_seconds, sample_time) + self._delays.max() if self._late else history_seconds
+        )
+        self.at_start = True  # whether the next cold start is the start of a run
         self._tuning = Tuning(
             self.model, settings, np.isin(list(model.spec.outputs), measured), {**model.noise, **noise}
         )
@@ -72,11 +79,13 @@ class SoftSensor:
         self._sensor_range = limits_of(model.spec.outputs)
         self._history: deque[tuple[float, Belief, Sample]] = deque()
         self._clock, self._cold = 0.0, False
-        self._inputs = np.zeros(len(model.spec.inputs))
+        self._inputs = np.zeros(len(model.spec.channels))
         self._last_outputs = np.zeros(len(model.spec.outputs))
         self._trusted = np.ones(len(model.spec.outputs), bool)  # whether a surprise would be believed at once
         self._doubted: dict[int, bool] = {}  # whether the last late value was implausible
         self._adopted: Memory | None = None
+        self._cold_start: float | None = None
+        self._last_shown: dict[int, float] = {}
         self.belief: Belief | None = None
 
     def step(
@@ -109,7 +118,8 @@ class SoftSensor:
     ) -> Estimate:
         tuning, model, before = self._tuning, self.model, self.belief
         if before is None:
-            before, self._trusted[:] = tuning.first_belief(inputs, outputs), True
+            before, self._trusted[:] = tuning.first_belief(inputs, outputs, self.at_start), True
+            self._cold_start = None if self._adopted else self._clock
             if self._adopted:
                 before = self._rebased(self._adopted, before)
             seconds *= bool(self._adopted)
@@ -118,13 +128,21 @@ class SoftSensor:
         sample = Sample(seconds, held, inputs, outputs, tuning.noise_of(outputs), tuning.wander(seconds, self._cold))
         self._cold = (self._cold or self.belief is None) and not seconds and not adopted
         prior = self._filter.predict(before, sample)
-        expected, slopes = model.outputs(prior.mean, inputs)
+        expected, variance = self._expectation(prior, inputs)
+        # With no past yet, the plant is taken to have stood as it does now.
+        late = {index: self._row_shown(index, seconds) for index in self._late if self._history or adopted}
+        for index, row in late.items():
+            expected[index] = variance[index] = np.nan
+            if row is not None:
+                after = self._history[row + 1][1] if row + 1 < len(self._history) else before
+                expected[index], variance[index] = (
+                    part[index] for part in self._expectation(after, self._history[row][2].inputs)
+                )
         low, high = self._sensor_range
         if beyond is not None:
             low, high = np.where(beyond < 0, outputs, low), np.where(beyond > 0, outputs, high)
         saturated = ((outputs >= high) & (expected >= high)) | ((outputs <= low) & (expected <= low))
-        variance = np.einsum("ij,ij->i", slopes @ prior.covariance, slopes) + sample.noise**2
-        surprise = np.where(saturated, np.nan, (outputs - expected) / np.sqrt(variance))
+        surprise = np.where(saturated, np.nan, (outputs - expected) / np.sqrt(variance + sample.noise**2))
         surprising = np.abs(surprise) > self._settings.outlier_threshold
         if adopted and (np.abs(surprise) > 30).any():
             raise EstimationError("the plant has moved on since the stored estimate.")
@@ -132,7 +150,12 @@ class SoftSensor:
         rejected = surprising & ~self._trusted
         self._trusted = np.where(surprise == surprise, surprising, self._trusted)
         sample.outputs = np.where(rejected | saturated, np.nan, outputs)
-        self.belief = self._update(prior, sample)
+        filtered = prior
+        if late:
+            before = self._take_late_readings(late, sample, before)
+            filtered = self._filter.predict(before, sample)
+        self.belief = self._update(filtered, sample)
+        self.at_start = False
         if seconds:
             tuning.adapt(prior, self.belief)
         self._remember(before, sample)
@@ -140,7 +163,47 @@ class SoftSensor:
         if seconds and not adopted:
             change = np.minimum(np.maximum(expected, low), high) - np.minimum(np.maximum(self._last_outputs, low), high)
         self._last_outputs = model.outputs(self.belief.mean, inputs)[0]
+        for index in self._late:
+            shown = np.clip(expected[index], low[index], high[index])
+            change[index] = np.nan_to_num(shown - self._last_shown.get(index, shown)) if seconds else 0.0
+            self._last_shown[index] = np.clip(self.reading(index)[0], low[index], high[index])
         return Estimate(*self.report(), surprise, rejected, change, sample.noise)
+
+    def _expectation(self, belief: Belief, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs and their variances."""
+        outputs, slopes = self.model.outputs(belief.mean, inputs)
+        return outputs, np.einsum("ij,ij->i", slopes @ belief.covariance, slopes)
+
+    def _row_shown(self, output: int, ahead: float = 0.0) -> int | None:
+        """The past step that a reading shows. After a cold start the first step stands for all earlier times."""
+        history, moment = self._history, self._clock + ahead - self._delays[output] * (1 + SAME_MOMENT)
+        if not history or (
+            moment < history[0][0] - 2 * SAME_MOMENT * self._delays[output] and self._cold_start is None
+        ):
+            return None
+        return min(bisect_left(history, moment, key=lambda step: step[0]), len(history) - 1)
+
+    def reading(self, output: int) -> tuple[float, float]:
+        """What an output with a dead time should read now, and the standard deviation of that."""
+        if (row := self._row_shown(output)) is None or self.belief is None:
+            return np.nan, np.nan
+        after = self._history[row + 1][1] if row + 1 < len(self._history) else self.belief
+        outputs, variances = self._expectation(after, self._history[row][2].inputs)
+        return outputs[output], np.sqrt(abs(variances[output]))
+
+    def _take_late_readings(self, rows: Mapping[int, int | None], sample: Sample, before: Belief) -> Belief:
+        """Move them from the sample to the steps that they show, and filter forward again to just before the sample."""
+        first = len(self._history)
+        for index, row in rows.items():
+            if row is not None and not np.isnan(sample.outputs[index]):
+                past, first = self._history[row][2], min(first, row)
+                past.outputs[index], past.noise[index] = sample.outputs[index], sample.noise[index]
+            sample.outputs[index] = np.nan
+        for row in range(first, len(self._history)):
+            clock, belief, past = self._history[row]
+            self._history[row] = clock, belief if row == first else before, past
+            before = self._update(self._filter.predict(self._history[row][1], past), past)
+        return before
 
     def _update(self, prior: Belief, sample: Sample) -> Belief:
         belief = self._filter.update(prior, sample)
@@ -200,7 +263,7 @@ class SoftSensor:
 
     def add_late(self, output: int, value: float, age: float, max_surprise: float) -> str | None:
         """Apply a value at the step nearest to its sampling time, and filter forward again. Returns any objection."""
-        history, moment = self._history, self._clock - age
+        history, moment = self._history, self._clock - age - self._delays[output]
         if not history or moment < history[0][0] - history[-1][2].seconds / 2:
             return "it was sampled before the estimator's memory begins"
         first = int(np.argmin([abs(clock - moment) for clock, _, _ in history]))
@@ -251,8 +314,11 @@ class SoftSensor:
     def adopt(self, memory: Memory) -> None:
         """Continue from another estimator's last estimate, if it was of the same variables."""
         spec = self.model.model.spec
-        sizes = len(spec.inputs), len(spec.states) + len(spec.outputs)
+        if len(spec.inputs) <= len(memory.inputs) != len(spec.channels):
+            memory = replace(memory, inputs=self.model.model.timing.steady(np.array(memory.inputs)).tolist())
+        sizes = len(spec.channels), len(spec.states) + len(spec.outputs)
         if memory.states == list(spec.states) and (len(memory.inputs), len(memory.balance)) == sizes:
+            self._history.clear()
             self._adopted, self.belief = memory, None
 
     def _rebased(self, memory: Memory, fresh: Belief) -> Belief:

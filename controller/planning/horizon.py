@@ -12,6 +12,8 @@ which keeps the input's integral exact for any θ. Planned intervals give `delay
 
 import numpy as np
 
+from ...models.channels import Timing
+
 _ROUNDING = 1e-9  # A ratio of times is taken as exact within this: 0.3 / 0.1 is three cycles.
 _FINE_PART = 4  # The first quarter of the intervals stay one cycle long, since the near moves matter most.
 _ONE_CYCLE = 1.01  # A horizon up to so many cycles is not split: the rest would be a sliver.
@@ -50,28 +52,29 @@ def delay_taps(edges: np.ndarray, dead_time: float) -> np.ndarray:
 class InputHistory:
     """The inputs applied in past cycles, as far back as the longest dead time."""
 
-    def __init__(self, dead_times: np.ndarray, sample_time: float, edges: np.ndarray) -> None:
-        # The last cycle's felt value reaches one cycle beyond the dead time; one more is spare, against rounding.
-        depth = int(np.ceil(dead_times.max(initial=0) / sample_time)) + 2
+    def __init__(self, timing: Timing, sample_time: float, edges: np.ndarray) -> None:
+        self._sources, delays = timing.sources, timing.delays
+        self._depth = depth = int(np.ceil(delays.max(initial=0) / sample_time)) + 2
         past = np.arange(-depth, 1) * sample_time
-        self._last_cycle = np.array([overlaps(past[-2:] - delay, past)[0] for delay in dead_times]).reshape(-1, depth).T
-        self._ahead = np.array([overlaps(edges - delay, past) for delay in dead_times]).reshape(
-            -1, len(edges) - 1, depth
-        )
-        self.delayed, self.any_delayed = dead_times > 0, bool(dead_times.any())
+        cuts = np.append(0, timing.cuts(sample_time)) * sample_time
+        self.pieces = np.diff(cuts)  # of a cycle, in seconds: no channel changes within one
+        middles = (cuts[1:] + cuts[:-1]) / 2 - sample_time
+        self._felt_rows = np.searchsorted(past, middles[:, None] - delays) - 1
+        self._ahead = np.array([overlaps(edges - delay, past) for delay in delays]).reshape(-1, len(edges) - 1, depth)
+        self.delayed, self.any_delayed = delays > 0, bool(timing.longest)
         self.rows: np.ndarray | None = None
 
     def push(self, held: np.ndarray) -> np.ndarray:
-        """Record what was applied during the last cycle; returns what the plant felt during it."""
-        self.rows = np.tile(held, (len(self._last_cycle), 1)) if self.rows is None else np.vstack([self.rows[1:], held])
-        return (self._last_cycle * self.rows).sum(axis=0)
+        """Record what was applied during the last cycle; returns what each channel was in each piece of it."""
+        self.rows = np.tile(held, (self._depth, 1)) if self.rows is None else np.vstack([self.rows[1:], held])
+        return self.rows[self._felt_rows, self._sources]
 
     def adopt(self, rows: np.ndarray | None) -> None:
         """Another history, perhaps for other dead times: its oldest row stands for anything older."""
         if rows is not None and self.any_delayed:
-            self.rows = rows[np.arange(len(rows) - len(self._last_cycle), len(rows)).clip(0)]
+            self.rows = rows[np.arange(len(rows) - self._depth, len(rows)).clip(0)]
 
-    def under_way(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each coming interval, the part of an input's felt value that is already decided, and that part's share."""
+    def under_way(self, channel: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each coming interval, the part of a channel's value that is already decided, and that part's share."""
         assert self.rows is not None
-        return self._ahead[index] @ self.rows[:, index], self._ahead[index].sum(axis=1)
+        return self._ahead[channel] @ self.rows[:, self._sources[channel]], self._ahead[channel].sum(axis=1)

@@ -1,6 +1,7 @@
 """The NMPC's optimal control problem. Limits, weights and scales are all run-time data."""
 
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import casadi as ca
@@ -37,7 +38,11 @@ class Weights:
 
 
 class Nmpc:
-    """The solver's state is the last inputs, the plant's states, and a delay line for each input with dead time."""
+    """The solver's state is the last inputs, the plant's states, and what dead times still hold back.
+
+    That is a line of older moves for each delayed input, and the last value of each delayed channel that a watched
+    variable feels directly.
+    """
 
     def __init__(
         self, model: Model, service: ServiceFile, variables: Variables, disturbed: list[str], cache: Path
@@ -48,10 +53,14 @@ class Nmpc:
         self.edges = np.append(0, np.cumsum(self.lengths))
         self._algorithm = _ALGORITHMS[service.nmpc.algorithm]
         self._moves, self._count = len(variables.manipulated), len(spec.states)
-        dead_times = [table.dead_time * spec.seconds for table in spec.inputs.values()]
-        self._taps = {
-            j: delay_taps(self.edges, dead_times[i]) for j, i in enumerate(variables.manipulated) if dead_times[i]
+        self._timing = timing = model.timing
+        # The loop that moves each channel, if one does.
+        self._loops = {
+            c: j
+            for j, index in enumerate(variables.manipulated)
+            for c in np.flatnonzero(timing.sources == index).tolist()
         }
+        self._taps = {c: delay_taps(self.edges, timing.delays[c]) for c in self._loops if timing.delays[c]}
         self._free = np.ones((len(self.lengths), 1))
         if service.nmpc.blocks:
             self._free[:, 0] = np.isin(np.arange(len(self.lengths)), np.cumsum([0, *service.nmpc.blocks[:-1]]))
@@ -60,7 +69,7 @@ class Nmpc:
         )
         self.scheme = plant.scheme
         self._layout = Layout(
-            seconds=1, inputs=len(spec.inputs), offsets=len(disturbed), implicit=len(spec.implicit),
+            seconds=1, inputs=len(spec.channels), offsets=len(disturbed), implicit=len(spec.implicit),
             scale=self._count, centre=len(variables.watched), error_scale=len(variables.watched),
             reference=len(variables.controlled), tracking=len(variables.controlled),
             free=self._moves, moving=self._moves, resting=self._moves, target=self._moves,
@@ -89,25 +98,34 @@ class Nmpc:
 
     def _problem(self, plant: Discretised) -> Problem:
         variables, moves, count, symbol = self._variables, self._moves, self._count, plant.symbol
-        lines = {j: max(taps.shape[1] - 2, 0) + 1 for j, taps in self._taps.items()}
-        x, change = symbol.sym("x", moves + count + sum(lines.values())), symbol.sym("du", moves)
+        watch = plant.function(variables.watched)
+        older = [0] * moves
+        for c, taps in self._taps.items():
+            older[self._loops[c]] = max(older[self._loops[c]], taps.shape[1] - 2)
+        state, held = watch.sx_in()
+        self._direct = [c for c in self._taps if ca.depends_on(watch(state, held), held[c])]
+        x, change = symbol.sym("x", moves + count + sum(older) + len(self._direct)), symbol.sym("du", moves)
         vector = symbol.sym("p", self._layout.size)
         p = self._layout.symbols(vector)
         last, states = x[:moves, 0], x[moves : moves + count, 0] * p["scale"]
         planned = last + p["free"] * change
-        felt, felt_before, carried, at = entries(p["inputs"]), entries(p["inputs"]), [], moves + count
-        for j, index in enumerate(variables.manipulated):
-            now, before = planned[j], last[j]
-            if j in lines:
-                before, *older = entries(x[at : at + lines[j], 0])
-                line = [now, last[j], *older]
-                now = ca.dot(p[f"taps{j}"], ca.vertcat(*line[: self._taps[j].shape[1]])) + p["inputs"][index]
-                carried += [now, *line[1 : lines[j]]]
-                at += lines[j]
-            felt[index], felt_before[index] = (variables.low[j] + variables.span[j] * share for share in (now, before))
+        rest_of_x = iter(entries(x[moves + count :, 0]))
+        lines = [[planned[j], last[j], *islice(rest_of_x, length)] for j, length in enumerate(older)]
+        felt, felt_before = entries(p["inputs"]), entries(p["inputs"])
+        for c, j in self._loops.items():
+            felt[c], felt_before[c] = (variables.low[j] + variables.span[j] * share for share in (planned[j], last[j]))
+        shares = {
+            c: ca.dot(p[f"taps{c}"], ca.vertcat(*lines[self._loops[c]][: taps.shape[1]])) + p["inputs"][c]
+            for c, taps in self._taps.items()
+        }
+        for channels, values in ((felt, shares), (felt_before, dict(zip(self._direct, rest_of_x)))):
+            for c, share in values.items():
+                channels[c] = variables.low[self._loops[c]] + variables.span[self._loops[c]] * share
+        carried = [*(entry for line in lines for entry in line[1:-1]), *(shares[c] for c in self._direct)]
+        self._line_loops = np.repeat(np.arange(moves), older)
         rest = [p["offsets"], p["implicit"]]
         after = plant.advance(states, ca.vertcat(*felt, *rest), p["seconds"])
-        watched = plant.function(variables.watched)(states, ca.vertcat(*felt_before, *rest))
+        watched = watch(states, ca.vertcat(*felt_before, *rest))
         self._controlled = function_of([x, vector], [watched[: len(variables.controlled), 0]])
         errors = p["tracking"] * (watched[: len(variables.controlled), 0] - p["reference"])
         tracked = errors[np.flatnonzero(variables.tracks).tolist() or [0], 0]
@@ -141,11 +159,16 @@ class Nmpc:
         goals: Goals,
         aims: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     ) -> str:
-        """`offsets` has a row a node. `aims` is each setpoint, each watched variable's limits, and the inputs' targets (or NaN)."""
+        """`felt` is the channels now, and `offsets` has a row a node.
+
+        `aims` is each setpoint, each watched variable's limits, and the inputs' targets (or NaN).
+        """
         p, variables, solver, weights = self._p, self._variables, self.solver, self._weights
         reference, low, high, target = aims
         now = variables.shares(inputs[variables.manipulated])
-        p["inputs"][:], p["offsets"][:], p["implicit"][:], p["centre"][:] = inputs, offsets, implicit, watched
+        p["inputs"][:], p["offsets"][:], p["implicit"][:], p["centre"][:] = felt, offsets, implicit, watched
+        if self._timing.clock_rate:
+            p["inputs"][:, -1] += self._timing.clock_rate * self.edges
         solver.start[: self._moves + self._count] = np.concatenate([now, states / weights.state_scale])
         if history.any_delayed:
             self._load_delays(inputs, felt, history, now)
@@ -186,17 +209,17 @@ class Nmpc:
         solver.x_high[:] = np.maximum(high, now - self._reach * goals.may_fall * 0.999) + 1e-7
 
     def _load_delays(self, inputs: np.ndarray, felt: np.ndarray, history: InputHistory, now: np.ndarray) -> None:
-        variables, at = self._variables, self._moves + self._count
-        for index in np.flatnonzero(history.delayed).tolist():
-            decided, share = history.under_way(index)
-            self._p["inputs"][:-1, index] = decided + (1 - share) * inputs[index]
-        for j, taps in self._taps.items():
-            index, length = variables.manipulated[j], max(taps.shape[1] - 2, 0) + 1
-            decided, share = history.under_way(index)
-            self._p["inputs"][:-1, index] = (decided - share * variables.low[j]) / variables.span[j]
-            self.solver.start[at : at + length] = now[j]
-            self.solver.start[at] = (felt[index] - variables.low[j]) / variables.span[j]
-            at += length
+        variables, channels = self._variables, self._p["inputs"]
+        for c in np.flatnonzero(history.delayed).tolist():
+            decided, share = history.under_way(c)
+            if (j := self._loops.get(c)) is None:
+                channels[:-1, c] = decided + (1 - share) * inputs[self._timing.sources[c]]
+                channels[-1, c] = channels[-2, c]
+            else:
+                channels[:-1, c] = (decided - share * variables.low[j]) / variables.span[j]
+        loops = [self._loops[c] for c in self._direct]
+        direct = (felt[self._direct] - variables.low[loops]) / variables.span[loops]
+        self.solver.start[self._moves + self._count :] = np.append(now[self._line_loops], direct)
 
     def _iterate(self) -> str:
         solver, (iterations, tolerance, usable) = self.solver, self._algorithm

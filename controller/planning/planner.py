@@ -48,8 +48,10 @@ class Planner:
         goals: Goals,
     ) -> Plan:
         variables, count = self.variables, len(self.variables.controlled)
+        timing = self._model.model.timing
+        clock = felt[-1] / timing.clock_rate if timing.clock_rate else 0.0
         if self.weights is None or goals.retune:
-            self.tune(self.default_weights(mean, inputs))
+            self.tune(self.default_weights(mean, inputs, clock))
         states, offsets = mean[: self._model.count], mean[self._model.count :]
         watched = estimate.values[self._watched]
         margin = np.minimum(variables.back_off * estimate.sd[self._watched[:count]], (goals.high - goals.low) / 2)
@@ -58,9 +60,9 @@ class Planner:
             np.concatenate((goals.high - margin, variables.state_high)),
         )
         goals.ramped = np.where(goals.ramped == goals.ramped, goals.ramped, watched[:count])
-        target = self._targets and self._targets.solve(
-            states, inputs, offsets * (self._model.fading == 0), goals, low, high
-        )
+        at_end = np.append(inputs, (clock + self.nmpc.edges[-1]) * timing.clock_rate)
+        lasting = offsets * (self._model.fading == 0)
+        target = self._targets and self._targets.solve(states, at_end, lasting, goals, low, high)
         aims = goals.setpoint, low, high, np.full(len(goals.preferred), np.nan)
         if target:
             spare = (goals.preferred == goals.preferred) | (variables.cost != 0)
@@ -109,7 +111,7 @@ class Planner:
             f"{name} limit" for name, lost in zip(variables.watched, target.limit_given_up.tolist()) if lost
         ]
 
-    def default_weights(self, mean: np.ndarray, inputs: np.ndarray) -> Weights:
+    def default_weights(self, mean: np.ndarray, inputs: np.ndarray, clock: float) -> Weights:
         """A variable's error is measured against how far a full move would take it within the response time.
 
         That makes the closed loop about as fast as the response time, whatever the plant's gains and units.
@@ -118,7 +120,8 @@ class Planner:
         times = np.array([0.25, 0.5, 1, 2, 4, 6]) * period
         discount = np.minimum(period / times, 1)[:, None]
 
-        def run(held: np.ndarray) -> np.ndarray:
+        def run(steady: np.ndarray) -> np.ndarray:
+            held = model.model.timing.steady(steady, clock)
             rows, vector = np.full((len(times), len(self._watched) + model.count), np.nan), mean
             with contextlib.suppress(IntegrationError):
                 for row, seconds in enumerate(np.diff(times, prepend=0)):
@@ -145,7 +148,10 @@ class Planner:
             seen.append(np.nan_to_num(reference[2, len(gain) :]))
         scales = state_scales(model.model.spec, np.abs(seen).max(axis=0))
         gain = np.maximum(gains[0], 0.2 * gains[1])
-        fallback = np.abs(model.report(mean, inputs)[1][self._watched, : model.count]) @ scales
+        fallback = (
+            np.abs(model.report(mean, model.model.timing.steady(inputs, clock))[1][self._watched, : model.count])
+            @ scales
+        )
         return Weights(
             np.where(gain > 1e-9 * fallback, np.maximum(gain, 1e-4 * fallback), np.where(fallback > 0, fallback, 1)),
             scales,

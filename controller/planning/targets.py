@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ...models import Model
-from ...models.equations import entries
+from ...models.equations import entries, steady_channels
 from ...models.functions import Evaluator, bind
 from .goals import Goals
 from .nmpc import Weights
@@ -34,9 +34,11 @@ class TargetStage:
 
     def __init__(self, model: Model, variables: Variables, disturbed: list[str]) -> None:
         spec, self._variables = model.spec, variables
-        state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.inputs))
+        state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.inputs) + 1)
         offsets = ca.SX.sym("d", len(disturbed))
-        equations = model.equations(state, inputs, dict(zip(disturbed, entries(offsets))))
+        equations = model.equations(
+            state, steady_channels(spec, inputs, inputs[-1]), dict(zip(disturbed, entries(offsets)))
+        )
         controlled, count = equations.pick(variables.controlled), len(variables.controlled)
         # A state that nothing depends on, such as a reservoir, may ramp for ever: its balance is left out.
         rates, kept = entries(equations.rates), list(range(len(spec.states)))
@@ -89,7 +91,7 @@ class TargetStage:
         low: np.ndarray,
         high: np.ndarray,
     ) -> Target | None:
-        """`low` and `high` limit the watched variables. None if no steady state was found."""
+        """`inputs` ends in the time. `low` and `high` limit the watched variables. None if there is no steady state."""
         variables, count = self._variables, self._count
         states, inputs = states.copy(), inputs.copy()
         now = inputs[variables.manipulated]

@@ -44,7 +44,7 @@ def check_service(settings: ServiceFile, offline: bool = False) -> list[Finding]
         findings.append(Finding("ok", f"Solver built: {len(lengths)} intervals over {lengths.sum():g} s."))
     if problem := trial_solve(engine, model, settings):
         findings.append(Finding("error", f"A test solve at the model's initial state failed: {problem}"))
-    longest = max((table.dead_time * model.spec.seconds for table in model.spec.inputs.values()), default=0)
+    longest = model.timing.delays.max(initial=0)
     if settings.horizon and longest > settings.horizon / 2:
         findings.append(
             Finding("warning", f"The horizon is less than twice the dead time ({longest:g} s). Lengthen it.")
@@ -71,11 +71,13 @@ def study_for(service: ServiceFile) -> Study:
 def trial_solve(engine: Engine, model: Model, settings: ServiceFile) -> str:
     """One cycle on readings that the model makes up itself. Returns what went wrong, if anything."""
     spec, (state, inputs) = model.spec, likely_points(model, 1)[0]
+    inputs = inputs[: len(spec.inputs)]
     for index, name in enumerate(spec.inputs):
         inputs[index] = (
             np.clip(inputs[index], *settings.limits(name, spec)) if name in settings.manipulated else inputs[index]
         )
-    outputs = engine.sensor.model.outputs(np.append(state, np.zeros(len(engine.sensor.model.names))), inputs)[0]
+    channels = model.timing.steady(inputs)
+    outputs = engine.sensor.model.outputs(np.append(state, np.zeros(len(engine.sensor.model.names))), channels)[0]
     made_up = dict(zip([*spec.inputs, *spec.outputs], np.append(inputs, outputs).tolist()))
     values = {f"measured.{name}.node": made_up[name] for name in settings.measured}
     values |= {f"manipulated.{name}.readback": made_up[name] for name in settings.manipulated}
@@ -97,7 +99,7 @@ def trial_solve(engine: Engine, model: Model, settings: ServiceFile) -> str:
     if not all(
         np.isfinite(part).all()
         for function in (disturbed.rates, disturbed.outputs)
-        for part in function(belief.mean, inputs)
+        for part in function(belief.mean, channels)
     ):
         return "its derivatives are not finite there."
     return ""

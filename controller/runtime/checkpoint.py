@@ -23,6 +23,7 @@ class Checkpoint:
     time: float = 0.0
     control_requested: bool = False
     lost_reason: str = ""  # empty unless a loss of control is latched
+    clock: float = 0.0  # the model's time, in seconds
     format: int = CHECKPOINT_FORMAT
 
     def to_json(self) -> bytes:

@@ -247,7 +247,14 @@ class Service:
         requested = bool(controller.handshake and controller.handshake.request == Mode.CONTROL)
         vital = shed_reason, changed, requested, controller.lost_reason
         checkpoint = Checkpoint(
-            shed_reason, handover.memory, history, changed, self.pace.now(), requested, controller.lost_reason
+            shed_reason,
+            handover.memory,
+            history,
+            changed,
+            self.pace.now(),
+            requested,
+            controller.lost_reason,
+            controller.clock,
         )
         self._checkpoints.save(checkpoint.to_json, urgent=vital != self._saved)
         self._saved = vital
@@ -256,6 +263,8 @@ class Service:
         self._restored, controller = checkpoint, self.controller
         if checkpoint is None:
             return
+        if checkpoint.clock:
+            controller.clock = checkpoint.clock + max(self.pace.now() - checkpoint.time, 0)
         if checkpoint.shed_reason and controller.handshake:
             controller.mode, controller.shed_reason = Mode.SHED, checkpoint.shed_reason
         if controller.handshake and controller.loops:
@@ -276,7 +285,7 @@ class Service:
         if values.get(STATUS) == Mode.SHED and controller.mode != Mode.SHED:
             controller.mode, controller.shed_reason = Mode.SHED, "It had shed before the restart."
         recent = abs(self.pace.now() - checkpoint.time) < max(settings.horizon or 0, 20 * settings.sample_time, 30)
-        if memory and recent and len(memory.inputs) == len(controller.spec.inputs):
+        if memory and recent and len(memory.inputs) >= len(controller.spec.inputs):
             stored = dict(zip(controller.spec.inputs, memory.inputs))
             # If a loop has been moved since, the plant is no longer the one that was estimated.
             moved = (

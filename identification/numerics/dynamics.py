@@ -11,7 +11,7 @@ import numpy as np
 from ...models import ModelFile
 from ...models.equations import Equations, Law, column, entries
 from ...models.functions import Evaluator, evaluate_into
-from ...models.integration import SINGLE_STEP, Scheme, limited_field, transition
+from ...models.integration import SINGLE_STEP, Scheme, clock_drift, limited_field, transition
 from ...models.model_file import Parameter, limits_of
 from .floors import above_zero
 from .grid import Grid
@@ -21,6 +21,8 @@ from .grid import Grid
 _ACCURACY = ((0.93, 1e-3), (0.99, 0.03))
 # Off the trajectory by this share of its variation, an unstable scheme shows itself even where the plant is at rest.
 _NUDGE = 0.02
+# A start that is known exactly is held to this share of its range, which keeps the equations well conditioned.
+_EXACT = 1e-6
 
 
 class Trainable(Protocol):
@@ -83,14 +85,17 @@ class Unknowns:
         self._declared = np.array(
             [state.initial is not None for state in spec.states.values()] + [False] * len(self.varying), bool
         )
+        stated = [np.nan if state.initial_sd is None else state.initial_sd for state in spec.states.values()]
+        self.initial_sd = np.append(stated, np.full(len(self.varying), np.nan))
 
     def pull_of_initial(self, starts: np.ndarray, ranges: np.ndarray) -> np.ndarray:
         """The weight with which a declared `initial` draws a first state, which steadies those that are not measured.
 
-        It is believed to a tenth, with heavy tails (Student's t), so that data can overrule it.
+        With no `initial_sd` it is believed to a tenth, with heavy tails (Student's t), so that data can overrule it.
         """
         believed = 0.1 * np.abs(self.state_guess) + 0.003 * ranges
-        return self._declared * np.sqrt(7 / (6 * believed**2 + (starts - self.state_guess) ** 2))
+        guessed = self._declared * np.sqrt(7 / (6 * believed**2 + (starts - self.state_guess) ** 2))
+        return np.where(np.isnan(self.initial_sd), guessed, 1 / np.maximum(self.initial_sd, _EXACT * ranges))
 
     @staticmethod
     def _coded(codings: Mapping[str, Coding]) -> list[np.ndarray]:
@@ -116,7 +121,7 @@ class Dynamics:
         self.unknowns = unknowns = Unknowns(spec)
         count = len(spec.states)
         state = ca.SX.sym("x", count + len(unknowns.varying))
-        inputs, profile = ca.SX.sym("u", len(spec.inputs)), ca.SX.sym("p", len(profiles))
+        inputs, profile = ca.SX.sym("u", len(spec.channels)), ca.SX.sym("p", len(profiles))
         shared = ca.SX.sym("theta", len(unknowns.shared))
         weights = {name: ca.SX.sym("w", len(form.weights)) for name, form in forms.items()}
         codes = dict(zip([*unknowns.shared, *unknowns.varying], entries(shared) + entries(state)[count:]))
@@ -171,7 +176,8 @@ class Dynamics:
 
     def stepper(self, scheme: Scheme) -> Evaluator:
         duration = ca.SX.sym("dt")
-        new = scheme.advance(self._field, self._symbols[0], ca.vertcat(*self._symbols[1:]), duration)
+        held = ca.vertcat(*self._symbols[1:])
+        new = scheme.advance(self._field, self._symbols[0], held, duration, clock_drift(self.spec, held.numel()))
         # fmin and fmax would turn NaN into a limit.
         kept = ca.if_else(ca.fabs(new) < np.inf, ca.fmin(ca.fmax(new, self._floor), self.unknowns.state_high), np.nan)
         return Evaluator([*self._symbols, duration], [kept])
@@ -198,15 +204,16 @@ class Dynamics:
         if not (defined := np.isfinite(unmoved).all(axis=1)).any():
             return
         rows, nudged = rows[defined], nudged[defined]
-        held, steps = (grid.inputs[rows], profile[rows], static), grid.steps[rows, None]
+        steps, drift = grid.steps[rows, None], clock_drift(self.spec, grid.inputs.shape[1])
         cheapest_first = [(False, 1), (False, 2), (False, 4), (True, 1), (False, 8), (True, 2), (True, 4)]
 
         def run(stiff: bool, count: int) -> np.ndarray:
             if stiff not in single:
                 single[stiff] = self.stepper(Scheme(stiff))
             state = nudged
-            for _ in range(count):
-                (state,) = single[stiff].rows(state, *held, steps / count)
+            for done in range(count):
+                channels = grid.inputs[rows] + drift * steps * done / count
+                (state,) = single[stiff].rows(state, channels, profile[rows], static, steps / count)
             return state
 
         for stiff, count in cheapest_first:

@@ -11,7 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 from ...models import Experiment, ModelFile
+from ...models.channels import Timing
 from ...models.series import held_means
+from ...models.timeline import mean_channels, timeline_of
 from .sensors import Sensors
 
 _TARGET_ROWS = 1500
@@ -26,7 +28,7 @@ class Grid:
     sensors: Sensors
     experiment: np.ndarray  # index into names
     seconds: np.ndarray  # since the experiment began
-    inputs: np.ndarray  # mean until the next row
+    inputs: np.ndarray  # the channels: their means until the next row
     sampled_inputs: np.ndarray  # while the outputs were sampled
     outputs: np.ndarray
     counts: np.ndarray  # samples averaged into each output value
@@ -99,22 +101,46 @@ class Grid:
         return replace(self, names=[self.names[i] for i in self.experiment[rows][begins]], **parts), rows
 
 
+@dataclass(frozen=True)
+class _Run:
+    """An experiment as the plant felt it, with each reading at the moment that it shows. The time is no channel yet."""
+
+    seconds: np.ndarray
+    inputs: np.ndarray
+    sampled_inputs: np.ndarray
+    outputs: np.ndarray
+
+    @classmethod
+    def of(cls, experiment: Experiment, timing: Timing) -> "_Run":
+        timeline, driven = timeline_of(experiment, timing, switches=False), slice(len(timing.sources))
+        means = mean_channels(experiment, timing, timeline)
+        return cls(
+            timeline.seconds, means[:, driven], timeline.channels[:, driven], timeline.placed(experiment.outputs)
+        )
+
+    def __len__(self) -> int:
+        return len(self.seconds)
+
+
 def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = True, least_rows: int = _MIN_ROWS) -> Grid:
+    """A dead time that is a parameter is taken at its guess."""
     sensors = Sensors.of(spec, experiments)
-    runs = [experiment.delayed(spec) for experiment in experiments]
     if spec.states:
-        runs = [replace(run, outputs=sensors.without_spikes(run.outputs)) for run in runs]
+        experiments = [replace(run, outputs=sensors.without_spikes(run.outputs)) for run in experiments]
+    timing = spec.timing()
+    runs = [_Run.of(experiment, timing) for experiment in experiments]
     stride = min(sum(map(len, runs)) // _TARGET_ROWS, max(map(len, runs)) // 100) if spec.states and thin else 1
     parts = [_thinned(run, stride, sensors) for run in runs]
     if spec.states:
         parts = [_subdivided(part, least_rows) for part in parts]
-    for index, part in enumerate(parts):
-        part["experiment"] = np.full(len(part["seconds"]), index)
+    for index, (part, experiment) in enumerate(zip(parts, experiments)):
+        part["experiment"], part["seconds"] = np.full(len(part["seconds"]), index), part["seconds"] + experiment.begun
+        part |= {key: timing.with_clock(part[key], part["seconds"]) for key in ("inputs", "sampled_inputs")}
     joined = {key: np.concatenate([part[key] for part in parts]) for key in _BY_ROW}
-    return Grid([run.name for run in runs], sensors, **joined)
+    return Grid([run.name for run in experiments], sensors, **joined)
 
 
-def _thinned(run: Experiment, stride: int, sensors: Sensors) -> dict[str, np.ndarray]:
+def _thinned(run: _Run, stride: int, sensors: Sensors) -> dict[str, np.ndarray]:
     """Intervals are halved wherever a straight line across one misses the measurements by more than their noise."""
     knots, seen = _knots(run, stride), np.isfinite(run.outputs)
     allowed = 1.1 * np.hypot(sensors.scatter, sensors.relative * run.outputs) ** 2 + (0.02 * sensors.spread) ** 2
@@ -134,7 +160,7 @@ def _thinned(run: Experiment, stride: int, sensors: Sensors) -> dict[str, np.nda
         knots = np.union1d(knots, middles)
 
 
-def _knots(run: Experiment, stride: int) -> np.ndarray:
+def _knots(run: _Run, stride: int) -> np.ndarray:
     """Every `stride`-th row, closer after a step in an input, and each row that holds a rare sample."""
     if stride <= 1:
         return np.arange(len(run))
@@ -150,11 +176,11 @@ def _knots(run: Experiment, stride: int) -> np.ndarray:
     return np.unique(np.concatenate(knots))
 
 
-def _averaged(run: Experiment, knots: np.ndarray) -> dict[str, np.ndarray]:
+def _averaged(run: _Run, knots: np.ndarray) -> dict[str, np.ndarray]:
     seconds = run.seconds[knots]
     if len(knots) == len(run):
         counts = np.isfinite(run.outputs).astype(float)
-        return dict(zip(_BY_ROW[1:], (seconds, run.inputs, run.inputs, run.outputs, counts)))
+        return dict(zip(_BY_ROW[1:], (seconds, run.inputs, run.sampled_inputs, run.outputs, counts)))
     # A window that is symmetric in time leaves a slope unbiased.
     gaps = np.diff(seconds)
     reach = np.minimum(np.append(0, gaps), np.append(gaps, 0)) * 0.499
@@ -168,7 +194,9 @@ def _averaged(run: Experiment, knots: np.ndarray) -> dict[str, np.ndarray]:
     inputs = run.inputs[knots]
     for index, values in enumerate(run.inputs.T):
         inputs[:-1, index] = held_means(run.seconds, values[:-1], seconds)
-    sampled_inputs = run.inputs[0] + window_sums(run.inputs - run.inputs[0]) / (end - begin)[:, None]
+    sampled_inputs = (
+        run.sampled_inputs[0] + window_sums(run.sampled_inputs - run.sampled_inputs[0]) / (end - begin)[:, None]
+    )
     means = window_sums(np.nan_to_num(run.outputs)) / np.where(counts > 0, counts, np.nan)
     # Rounding in the running sum must not move a saturated reading off its limit.
     means = np.where(np.isclose(means, run.outputs[knots], rtol=1e-9, atol=0), run.outputs[knots], means)

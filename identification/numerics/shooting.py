@@ -107,6 +107,8 @@ class Shooting(Generic[Form_co]):
         self._begins, self._used = begins, grid.seen & used[:, None]
         self._free = len(fit.static) if free is None else free
         self._anchors = np.maximum(fit.states[begins], self.dynamics.unknowns.state_low)
+        stated = (grid.seconds == 0)[begins, None] & (self.dynamics.unknowns.initial_sd == 0)
+        self._anchors = np.where(stated, self.dynamics.unknowns.state_guess, self._anchors)
         prior = self._prior()
         unknowns = np.concatenate([fit.static[: self._free], np.zeros(self._anchors.size)])
         descent = Descent(self._misfit, self._linearise, unknowns, prior)

@@ -32,6 +32,7 @@ def select_inputs(profiles: Profiles, threshold: float = DEFAULT_THRESHOLD, filt
     """`filtered` weights each row by how well the data determine it."""
     spec = profiles.spec
     declared = [text for closure in spec.closures.values() for text in closure.inputs or []]
+    driven = _driven(spec)
     offered = _candidates(spec, profiles.states)
     texts = list(dict.fromkeys(offered + declared))
     rows = slice(None, None, len(profiles.grid) // _MAX_ROWS + 1)
@@ -52,7 +53,7 @@ def select_inputs(profiles: Profiles, threshold: float = DEFAULT_THRESHOLD, filt
             inputs = fewer = wider = tuple(closure.inputs)
             trail = [(", ".join(inputs), judge.error(inputs))] if inputs else []
         else:
-            plain = [text for text in ranked if text in spec.states or text in spec.inputs]
+            plain = [text for text in ranked if text in spec.states or text in driven]
             pool = list(dict.fromkeys(ranked[: _MAX_CANDIDATES // 2] + plain + ranked))[:_MAX_CANDIDATES]
             doubt = np.sqrt(uncertainty / (judge.variance or 1))
             enough = 0.7 * doubt if profiles.resolved[index] < _FEW_FEATURES else 0
@@ -68,6 +69,10 @@ def select_inputs(profiles: Profiles, threshold: float = DEFAULT_THRESHOLD, filt
             inputs, () if flat else fewer, wider, bool(zero), {text: correlations[text] for text in ranked[:40]}, trail
         )
     return choices
+
+
+def _driven(spec: ModelFile) -> list[str]:
+    return [channel.key for channel in spec.channels if channel.source is not None]
 
 
 def _candidates(spec: ModelFile, states: np.ndarray) -> list[str]:
@@ -91,7 +96,7 @@ def _candidates(spec: ModelFile, states: np.ndarray) -> list[str]:
         and abs(np.mean(paths[a] - paths[b])) < 4 * min(paths[a].std(), paths[b].std())
     ]
     algebraics = [name for name in spec.algebraics if name not in tainted]
-    return [*spec.states, *spec.inputs, *algebraics, *(f"{a} - {b}" for a, b in like)]
+    return [*spec.states, *_driven(spec), *algebraics, *(f"{a} - {b}" for a, b in like)]
 
 
 class _Judge:

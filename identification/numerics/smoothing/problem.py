@@ -199,7 +199,7 @@ class Problem:
         of_states = (grid.first[:, None] + _LATER_PULL) / (_START_MAGNITUDES * scales.magnitudes)
         own = np.hstack([of_states, np.tile(shrink, (len(grid), 1))])
         pull = unknowns.pull_of_initial(estimate.path.states[grid.first], scales.ranges)
-        own[grid.first, :count] = np.maximum(own[grid.first, :count], pull)
+        own[grid.first, :count] = np.maximum(own[grid.first, :count], pull * (grid.seconds[grid.first, None] == 0))
         if np.isfinite(fading_time):
             # An Ornstein-Uhlenbeck process has the variance s² τ / 2, and each step renews this share of it.
             renewed = above_zero(1 - self.retained(estimate)[:-1] ** 2)
