@@ -14,7 +14,7 @@ from .channels import TIME, Channel, Timing
 from .expressions import NAME, Expression, ExpressionError, parse, parse_inequality
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-Family = Literal["mlp", "polynomial", "power-law", "symbolic", "auto"]
+Family = Literal["mlp", "constant", "affine", "polynomial", "power-law", "symbolic", "auto"]
 # A model's own name wins over any other built-in one, so that a new function never changes what a file means.
 _RESERVED = ("sqrt", "exp", "log", "abs", "sign", "min", "max", "tanh", "sin", "cos", "pi", TIME)
 _SECTIONS = ("constants", "parameters", "inputs", "states", "algebraics", "outputs", "closures")

@@ -31,4 +31,4 @@ class Table:
             held = self.folds == fold
             errors = self.network(hidden, seed, fold).predict(self.features[held]) - self.targets[held]
             squares += self.importance[held] @ errors**2
-        return float(np.sqrt(squares / self.importance[self.folds >= 0].sum()))
+        return float(np.sqrt(squares / self.importance.sum()))

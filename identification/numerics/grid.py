@@ -3,7 +3,7 @@
 Dense logs are averaged onto fewer rows, as far as that loses nothing; sparse ones get rows in between.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,12 +13,16 @@ import numpy as np
 from ...models import Experiment, ModelFile
 from ...models.channels import Timing
 from ...models.series import held_means
+from ...models.simulation import DEFAULT_WARMUP
 from ...models.timeline import mean_channels, timeline_of
 from .sensors import Sensors
 
 _TARGET_ROWS = 1500
 _MIN_ROWS = 56
 FOLDS = 3
+_ROUNDING = 1e-9
+_SLIVER = 0.2  # of a fold
+_MOST_WARM_UP = 0.1  # of a stretch's measured rows, so that a batch with few samples keeps most of them for the test
 _BY_ROW = ("experiment", "seconds", "inputs", "sampled_inputs", "outputs", "counts")
 
 
@@ -32,6 +36,7 @@ class Grid:
     sampled_inputs: np.ndarray  # while the outputs were sampled
     outputs: np.ndarray
     counts: np.ndarray  # samples averaged into each output value
+    dynamic: bool = True  # whether the model has states
 
     def __len__(self) -> int:
         return len(self.seconds)
@@ -73,22 +78,48 @@ class Grid:
 
     @cached_property
     def folds(self) -> np.ndarray:
-        """The fold that holds out each row: whole experiments if there are enough, else blocks of time.
-
-        The first rows of an experiment are never held out (-1), because they set its initial state.
-        """
-        runs = self.rows_of_experiments()
-        folds = np.empty(len(self), int)
-        for index, rows in enumerate(runs):
-            measured = np.maximum(np.cumsum(self.seen[rows].any(axis=1)) - 1, 0)
-            position = measured / (measured[-1] + 1)
-            block = 0 if self.folds_are_experiments else (position * 5 * FOLDS).astype(int)
-            folds[rows] = np.where(position < 0.03, -1, (index + block) % FOLDS)
+        """The fold that holds out each row: whole experiments if there are enough, else contiguous parts of the data."""
+        samples = (self.seen / self.seen.sum(axis=0).clip(1)).sum(axis=1)
+        if self.folds_are_experiments:
+            folds, loads = np.empty(len(self), int), np.zeros(FOLDS)
+            for rows in self.rows_of_experiments():
+                folds[rows] = fold = loads.argmin()
+                loads[fold] += samples[rows].sum()
+            return folds
+        folds = (FOLDS * (np.cumsum(samples) - samples) / samples.sum() + _ROUNDING).astype(int).clip(0, FOLDS - 1)
+        for rows in self.rows_of_experiments():
+            # A sliver of an experiment is no test of a free run, so it goes with the rest.
+            counts = np.bincount(folds[rows])
+            slivers = counts[folds[rows]] < _SLIVER * np.bincount(folds)[folds[rows]]
+            folds[rows[slivers]] = counts.argmax()
         return folds
 
     @property
     def folds_are_experiments(self) -> bool:
-        return int(self.first.sum()) > FOLDS
+        return int(self.first.sum()) >= FOLDS
+
+    @cached_property
+    def stretch_begins(self) -> np.ndarray:
+        """Marks the first row of each stretch that is held out in one piece."""
+        return self.first | (np.diff(self.folds, prepend=-1) != 0)
+
+    @cached_property
+    def warm_up(self) -> np.ndarray:
+        """Marks the first rows of each stretch. As in `predict`, they set its start, so they are not scored."""
+        marks = np.zeros(len(self), bool)
+        for rows in np.split(np.arange(len(self)), np.flatnonzero(self.stretch_begins)[1:]):
+            measured = rows[self.seen[rows].any(axis=1)]
+            if self.dynamic and len(measured):
+                samples = np.cumsum(self.counts[measured].max(axis=1))
+                count = min(np.searchsorted(samples, DEFAULT_WARMUP) + 1, max(int(_MOST_WARM_UP * len(measured)), 1))
+                marks[rows[0] : measured[count - 1] + 1] = True
+        return marks
+
+    @cached_property
+    def for_scoring(self) -> "Grid":
+        """Without the measurements of the warm-up rows, unless an output has no others."""
+        hidden = self.warm_up[:, None] & self.seen[~self.warm_up].any(axis=0)
+        return replace(self, outputs=np.where(hidden, np.nan, self.outputs))
 
     def excerpt(self, max_rows: int) -> tuple["Grid", np.ndarray]:
         """Evenly spaced stretches, each as an experiment of its own, and the rows that they came from."""
@@ -122,12 +153,18 @@ class _Run:
         return len(self.seconds)
 
 
-def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = True, least_rows: int = _MIN_ROWS) -> Grid:
-    """A dead time that is a parameter is taken at its guess."""
+def lay_out(
+    spec: ModelFile,
+    experiments: Sequence[Experiment],
+    thin: bool = True,
+    least_rows: int = _MIN_ROWS,
+    parameters: Mapping[str, float] | None = None,
+) -> Grid:
+    """A dead time that is a parameter is taken at its guess, unless it is among `parameters`."""
     sensors = Sensors.of(spec, experiments)
     if spec.states:
         experiments = [replace(run, outputs=sensors.without_spikes(run.outputs)) for run in experiments]
-    timing = spec.timing()
+    timing = spec.timing(parameters)
     runs = [_Run.of(experiment, timing) for experiment in experiments]
     stride = min(sum(map(len, runs)) // _TARGET_ROWS, max(map(len, runs)) // 100) if spec.states and thin else 1
     parts = [_thinned(run, stride, sensors) for run in runs]
@@ -137,7 +174,7 @@ def lay_out(spec: ModelFile, experiments: Sequence[Experiment], thin: bool = Tru
         part["experiment"], part["seconds"] = np.full(len(part["seconds"]), index), part["seconds"] + experiment.begun
         part |= {key: timing.with_clock(part[key], part["seconds"]) for key in ("inputs", "sampled_inputs")}
     joined = {key: np.concatenate([part[key] for part in parts]) for key in _BY_ROW}
-    return Grid([run.name for run in experiments], sensors, **joined)
+    return Grid([run.name for run in experiments], sensors, **joined, dynamic=bool(spec.states))
 
 
 def _thinned(run: _Run, stride: int, sensors: Sensors) -> dict[str, np.ndarray]:

@@ -47,6 +47,12 @@ class Tuned:
     fit: Fit[Form]
     chosen: str
     held_out: dict[str, np.ndarray]  # each candidate's free run, every row from the fold that did not see it
+    nested: np.ndarray | None = None  # likewise, but in each fold of the candidate that the other folds would choose
+
+    @property
+    def stated(self) -> np.ndarray:
+        """The held-out run that errors are quoted from. Score it against `grid.for_scoring`."""
+        return self.held_out[self.chosen] if self.nested is None else self.nested
 
 
 def tune_closures(

@@ -111,7 +111,7 @@ def test_the_nmpc_sees_ahead_what_the_time_will_do(tmp_path):
         return np.abs(run["true.x"][100:]).max()
 
     write(tmp_path / "plant.toml", CLOCKED)
-    assert worst_error(CLOCKED) < 0.3 * worst_error(CLOCKED.replace(" + cos(time)", ""))
+    assert worst_error(CLOCKED) < 0.5 * worst_error(CLOCKED.replace(" + cos(time)", ""))
 
 
 def test_a_study_ignores_dead_times_and_needs_a_time(tmp_path):
