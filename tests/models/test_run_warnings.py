@@ -39,7 +39,8 @@ def test_a_residual_with_no_root_is_named_and_not_what_follows_from_it():
 @pytest.mark.parametrize("equation", ["u^n", "1 + u^(1/3)", "sqrt(u) + sqrt(u)"])
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
 def test_a_negative_base_is_named(equation, scale):
-    (warning,) = run_warnings(static(equation, "[parameters]\nn = { guess = 1.1 }"), NO_STATES, U * scale)
+    spec = ModelFile.parse(f'[parameters]\nn = {{}}\n[inputs]\nu = {{}}\n[outputs]\ny = {{ equals = "{equation}" }}')
+    (warning,) = run_warnings(Model(spec, {"n": 1.1}), NO_STATES, U * scale)
     assert "In y, the base u of" in warning
     assert "2 of 6 rows (33.3 %)" in warning
 
