@@ -169,6 +169,8 @@ def import_closure(
         f"On step 1's table its RMS error is {scores['rmse_on_table']:.4g}, "
         f"where {name} varies by {scores['spread_of_table']:.4g}."
     )
+    for warning in scores["warnings"]:
+        _warn(warning)
     result(as_json, {"bundle": out, **scores}, [f"Wrote {out}. {error}"])
 
 

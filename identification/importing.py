@@ -4,6 +4,7 @@ import io
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,6 +18,10 @@ from ..models.expressions import ExpressionError, parse
 from ..models.functions import Evaluator
 from ..models.model import Closure
 from ..models.onnx_import import self_contained
+
+# A closure that errs by more than the table's own spread is worse than a constant. For a table that is nearly
+# constant, an error under this share of its size is still a good match.
+_CLOSE_ENOUGH = 0.05
 
 
 def import_closure(
@@ -43,11 +48,26 @@ def import_closure(
     rows = slice(None, None, len(table) // 2000 + 1)
     error = float(np.sqrt(np.mean((closure.function.reference(features[rows]) - table[name].to_numpy()[rows]) ** 2)))
     # The old scores describe the old closure, so they go.
-    scores = {"imported": name, "rmse_on_table": error, "spread_of_table": float(table[name].to_numpy().std())}
+    scores: dict[str, Any] = {
+        "imported": name,
+        "rmse_on_table": error,
+        "spread_of_table": float(table[name].to_numpy().std()),
+    }
+    scores["warnings"] = _far_from_table(name, texts, error, table[name].to_numpy())
     model = replace(model, closures={**model.closures, name: closure}, scores=scores)
     model.spec.evaluation_order({key: value.inputs for key, value in model.closures.items()})
     save_bundle(model, out, {"profiles.csv": content.decode()})
     return model
+
+
+def _far_from_table(name: str, inputs: Sequence[str], error: float, values: np.ndarray) -> list[str]:
+    if error <= max(values.std(), _CLOSE_ENOUGH * abs(values.mean())):
+        return []
+    return [
+        f"The imported {name} is far from the profile table: its RMS error is {error:.4g}, where a constant's would be "
+        f"{values.std():.4g}. Check the units and scaling of its output and of its inputs ({', '.join(inputs)}), "
+        "and their order."
+    ]
 
 
 def _evaluate(texts: Sequence[str], table: pl.DataFrame) -> np.ndarray:

@@ -11,18 +11,14 @@ import onnxruntime as ort
 from onnx import helper, numpy_helper
 
 from ..common.errors import InputError
+from .onnx_operators import OPERATORS, rewritten
+from .rounding import single_precision_error
 
-_NATIVE = (
-    "Abs Add Cast Clip Concat Constant Cos Div Elu Erf Exp Gather Gelu Gemm Greater Less Where Identity LeakyRelu "
-    "Log MatMul Mul Neg Pow Reciprocal Relu Reshape Selu Sigmoid Sign Sin Slice Softplus Softsign Split Sqrt Sub Tanh "
-    "Transpose"
-)
-_RESHAPES = ("Flatten", "Squeeze", "Unsqueeze")
-# These take any number of inputs, and CasADi reads two. Each is folded with the operator beside it.
-_VARIADIC = {"Max": "Max", "Mean": "Add", "Min": "Min", "Sum": "Add"}
-_REWRITTEN = (*_RESHAPES, *_VARIADIC, "BatchNormalization", "Dropout", "LinearRegressor", "Scaler")
-OPERATORS = frozenset((*_NATIVE.split(), *_REWRITTEN))
 _FLOATS = {onnx.TensorProto.FLOAT: np.float32, onnx.TensorProto.DOUBLE: np.float64}
+# Differences below these shares of a closure's spread and of its size matter to no fit, whatever their cause.
+_NEGLIGIBLE_OF_SPREAD, _NEGLIGIBLE_OF_SIZE = 1e-3, 1e-5
+# Rounding that takes more than this share of a closure's size leaves it under two digits.
+_WORST_ROUNDING = 0.01
 
 
 def self_contained(path: Path) -> bytes:
@@ -43,7 +39,8 @@ class OnnxFunction:
             self._require_self_contained(graph)
             self._bind_inputs(graph)
             self._session = ort.InferenceSession(graph.SerializeToString(), _options(), ["CPUExecutionProvider"])
-            self.symbolic = self._translate(graph)
+            self._batch = self._fixed_batch()
+            self.symbolic = self._translate(graph) if self._batch == 1 else self._translate_one_row(graph)
         except InputError:
             raise
         except Exception as error:  # The three libraries share no error class.
@@ -59,13 +56,14 @@ class OnnxFunction:
 
     def reference(self, points: np.ndarray) -> np.ndarray:
         """ONNX Runtime's value for each row."""
-        cuts = np.cumsum([np.prod(shape, dtype=int) for _, shape, _ in self._inputs])[:-1]
+        cuts = np.cumsum([np.prod(shape, dtype=int) // self._batch for _, shape, _ in self._inputs])[:-1]
         values = []
-        for point in points:
-            parts = zip(self._inputs, np.split(point, cuts))
+        for first in range(0, len(points), self._batch):
+            rows = points[np.arange(first, first + self._batch) % len(points)]
+            parts = zip(self._inputs, np.split(rows, cuts, axis=1))
             feed = {name: part.astype(kind).reshape(shape) for (name, shape, kind), part in parts}
-            values.append(self._session.run(None, feed)[0].item())
-        return np.array(values)
+            values += self._session.run(None, feed)[0].ravel().tolist()
+        return np.array(values[: len(points)])
 
     def verify(self, low: np.ndarray, high: np.ndarray) -> None:
         """Refuse a graph that is not finite, or that CasADi and ONNX Runtime read differently, within a box."""
@@ -81,13 +79,57 @@ class OnnxFunction:
                 f"{self._label}: its value or derivative is not finite (NaN or infinite) at the inputs "
                 f"{points[~finite][0].round(6).tolist()}, inside its training range. Train it again."
             )
-        gap = np.abs(ours[:, 0] - theirs)
-        if gap.max() > 1e-3 * np.ptp(theirs) + 1e-5 * np.abs(theirs).max():
-            worst = gap.argmax()
-            raise InputError(
-                f"{self._label}: CasADi gives {ours[worst, 0]:.6g} but onnxruntime gives {theirs[worst]:.6g} at the "
-                f"inputs {points[worst].round(6).tolist()}. Export it with plainer operators, or scale its inputs."
+        gap, size = np.abs(ours[:, 0] - theirs), np.abs(theirs).max()
+        negligible = _NEGLIGIBLE_OF_SPREAD * np.ptp(theirs) + _NEGLIGIBLE_OF_SIZE * size
+        if gap.max() <= negligible:
+            return
+        unexplained = gap - np.fmax(single_precision_error(self.symbolic, points), negligible)
+        if unexplained.max() > 0:
+            worst, cause = unexplained.argmax(), "Rounding does not explain that. Export it with plainer operators"
+            cause += ", and a batch size of 1" if self._batch > 1 else ""
+        elif gap.max() > _WORST_ROUNDING * size:
+            worst, cause = (
+                gap.argmax(),
+                "Single precision loses the result. Scale its inputs and output, or export it as double",
             )
+        else:
+            return
+        raise InputError(
+            f"{self._label}: CasADi gives {ours[worst, 0]:.6g} but onnxruntime gives {theirs[worst]:.6g} at the "
+            f"inputs {points[worst].round(6).tolist()}. {cause}."
+        )
+
+    def _fixed_batch(self) -> int:
+        """The number of rows that the exporter built in: the first dimension of all inputs and of the output."""
+        firsts = {shape[0] if shape else 1 for _, shape, _ in self._inputs}
+        if len(firsts) != 1 or firsts == {1}:
+            return 1
+        result = self._session.run(None, {name: np.ones(shape, kind) for name, shape, kind in self._inputs})[0]
+        (batch,) = firsts
+        return batch if batch in result.shape[:1] or result.size == batch else 1
+
+    def _translate_one_row(self, model: onnx.ModelProto) -> ca.Function:
+        """`verify` compares it with whole batches, and so finds a graph that mixes its rows."""
+        graph = model.graph
+        for entry in graph.input:
+            entry.type.tensor_type.shape.dim[0].dim_value = 1
+        for entry in graph.output:
+            entry.type.tensor_type.ClearField("shape")
+        tensors = {tensor.name: tensor for tensor in graph.initializer}
+        tensors |= {node.output[0]: node.attribute[0].t for node in graph.node if node.op_type == "Constant"}
+        for name in {node.input[1] for node in graph.node if node.op_type in ("Reshape", "Expand")} & tensors.keys():
+            shape = numpy_helper.to_array(tensors[name]).tolist() if tensors[name].dims else []
+            if shape[:1] == [self._batch]:
+                tensors[name].CopyFrom(numpy_helper.from_array(np.array([1, *shape[1:]], np.int64), name))
+        try:
+            return self._translate(model)
+        except InputError:
+            raise
+        except Exception:
+            raise InputError(
+                f"{self._label}: it is built for batches of {self._batch} rows, and cannot be cut to one. "
+                "Export it with a batch size of 1."
+            ) from None
 
     def _require_self_contained(self, model: onnx.ModelProto) -> None:
         def walk(message: Any) -> None:
@@ -119,20 +161,39 @@ class OnnxFunction:
             self._inputs.append((entry.name, [d.dim_value for d in tensor.shape.dim], _FLOATS[tensor.elem_type]))
         del model.graph.value_info[:]
 
+    def _record_shapes(self, model: onnx.ModelProto) -> None:
+        """From a trial run, because shape inference gives up on some of scikit-learn's operators."""
+        trial = onnx.ModelProto.FromString(model.SerializeToString())
+        results = {entry.name for entry in model.graph.output}
+        inner = [name for node in model.graph.node for name in node.output if name and name not in results]
+        trial.graph.output.extend(onnx.ValueInfoProto(name=name) for name in inner)
+        feed = {
+            name: np.ones([dimension.dim_value for dimension in entry.type.tensor_type.shape.dim], kind)
+            for entry, (name, _, kind) in zip(model.graph.input, self._inputs)
+        }
+        session = ort.InferenceSession(trial.SerializeToString(), _options(), ["CPUExecutionProvider"])
+        for name, value in zip(inner, session.run(inner, feed)):
+            if isinstance(value, np.ndarray):
+                kind = helper.np_dtype_to_tensor_dtype(value.dtype)
+                model.graph.value_info.append(helper.make_tensor_value_info(name, kind, value.shape))
+
     def _translate(self, model: onnx.ModelProto) -> ca.Function:
         with tempfile.TemporaryDirectory() as folder:
-            # With the batch size fixed, ONNX Runtime folds away the shape arithmetic that exporters leave.
+            self._record_shapes(model)
+            # With the shapes known, ONNX Runtime folds away the shape arithmetic that exporters leave.
             path, options = f"{folder}/closure.onnx", _options()
             options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_ENABLE_BASIC
             options.optimized_model_filepath = path
             ort.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
             folded = onnx.shape_inference.infer_shapes(onnx.load(path))
             if unsupported := sorted({node.op_type for node in folded.graph.node} - OPERATORS):
+                steps = "Trees are made of steps, which give a controller no slope to follow. "
                 raise InputError(
                     f"{self._label}: the operator {', '.join(unsupported)} is not supported. "
+                    f"{steps if any(name.startswith('TreeEnsemble') for name in unsupported) else ''}"
                     f"Export a network made of: {', '.join(sorted(OPERATORS))}."
                 )
-            onnx.save(_rewrite(folded), path)
+            onnx.save(rewritten(folded), path)
             imported = ca.GraphBuilder(path).create("closure", {"symbolic": True}).expand()
         parts = imported.sx_in()
         outputs = imported.call(parts)
@@ -155,51 +216,3 @@ def _options() -> ort.SessionOptions:
 
 def _last_line(error: Exception) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[-1][-200:]
-
-
-def _rewrite(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Express the operators that CasADi lacks in those that it has."""
-    graph = model.graph
-    shapes = {
-        v.name: [d.dim_value or 1 for d in v.type.tensor_type.shape.dim] for v in (*graph.value_info, *graph.output)
-    }
-    stored = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
-    nodes = []
-
-    def constant(values: Any, kind: type = np.float32) -> str:
-        name = f"rewritten_{len(graph.initializer)}"
-        graph.initializer.append(numpy_helper.from_array(np.asarray(values, kind), name))
-        return name
-
-    def chain(node: onnx.NodeProto, *steps: tuple[str, str]) -> None:
-        source = node.input[0]
-        for index, (operator, operand) in enumerate(steps, 1):
-            target = node.output[0] if index == len(steps) else f"{node.output[0]}_step{index}"
-            nodes.append(helper.make_node(operator, [source, operand], [target]))
-            source = target
-
-    for node in graph.node:
-        given = {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
-        if node.op_type in _RESHAPES:
-            chain(node, ("Reshape", constant([1, np.prod(shapes.get(node.output[0], [1]))], np.int64)))
-        elif node.op_type == "Dropout" or (node.op_type in _VARIADIC and len(node.input) == 1):
-            nodes.append(helper.make_node("Identity", node.input[:1], node.output[:1]))
-        elif node.op_type in _VARIADIC:
-            steps = [(_VARIADIC[node.op_type], operand) for operand in node.input[1:]]
-            if node.op_type == "Mean":
-                steps.append(("Div", constant(len(node.input))))
-            chain(node, *steps)
-        elif node.op_type == "Scaler":
-            chain(node, ("Sub", constant([given.get("offset", [0])])), ("Mul", constant([given.get("scale", [1])])))
-        elif node.op_type == "LinearRegressor":
-            slopes = np.reshape(given["coefficients"], (given.get("targets", 1), -1)).T
-            chain(node, ("MatMul", constant(slopes)), ("Add", constant([given.get("intercepts", [0])])))
-        elif node.op_type == "BatchNormalization":
-            gain, bias, mean, variance = (stored[name][None] for name in node.input[1:5])
-            gain = gain / np.sqrt(variance + given.get("epsilon", 1e-5))
-            chain(node, ("Sub", constant(mean)), ("Mul", constant(gain)), ("Add", constant(bias)))
-        else:
-            nodes.append(onnx.NodeProto.FromString(node.SerializeToString()))
-    del graph.node[:]
-    graph.node.extend(nodes)
-    return model
