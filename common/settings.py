@@ -91,7 +91,10 @@ class SettingsFile(Table):
         except RecursionError:
             raise InputError(f"{path}: tables or lists are nested too deeply. Flatten them.") from None
         except ValidationError as error:
-            faults = [f"{_place(path, text, e['loc'])}: {explain(cls, e)}" for e in error.errors()[:20]]
+            faults = [
+                f"{_place(path, text, e['loc'])}: {_dotted_name(text, e) or explain(cls, e)}"
+                for e in error.errors()[:20]
+            ]
             raise InputError("\n".join(faults)) from None
         settings._path, settings._text = path, text
         settings.check()
@@ -173,6 +176,20 @@ _EXPECTED = {
     "model_type": "a table, such as { key = value }",
     "finite_number": "a finite number",
 }
+
+
+def _dotted_name(text: str, error: Any) -> str:
+    """TOML reads `T.in = {...}` as a key `in` of `T`. Under a section, a stray table there is the rest of a name."""
+    key = error["loc"]
+    if error["type"] != "extra_forbidden" or len(key) < 3 or not isinstance(error["input"], dict):
+        return ""
+    found = re.search(rf"(?<![\w-]){re.escape(f'{key[-2]}.{key[-1]}')}(\.[\w-]+)*(?=\s*=)", text)
+    if not found:
+        return ""
+    return (
+        f"a name has no dots, and {found[0]} has. Write {found[0].replace('.', '_')} here and wherever it is used; "
+        "in a model, `column` can hold its name in logs."
+    )
 
 
 def explain(schema: type[BaseModel], error: Any) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common.errors import suggest
 from ..models import Experiment, InputError, ModelFile, Series
+from .log_shifts import ShiftedRows
 from .logs.cells import folded, split_unit
 from .logs.options import Log, LogOptions
 from .logs.reader import TIME_UNIT_SECONDS, read_log
@@ -47,23 +48,24 @@ class Recording:
     absent: dict[str, str]  # outputs with no column, and what to say about each
     unknown_inputs: np.ndarray  # rows where an input's last word was that it is bad
     breaks: np.ndarray
+    logged: np.ndarray  # the log's own rows; a `log_shift` may add others between them
 
     @property
     def known(self) -> Experiment:
         return self.whole.take(slice(int(np.isfinite(self.whole.inputs).all(axis=1).argmax()), None))
 
     def padded(self, series: Series) -> Series:
-        """A result over the `known` rows, with an empty row for each row before them."""
+        """A result over the `known` rows, on the log's own rows: those before the known ones are empty."""
         blank = np.full(len(self.whole) - len(series.time), np.nan)
         return replace(
             series,
-            time=self.whole.time,
-            columns={name: np.append(blank, values) for name, values in series.columns.items()},
+            time=self.whole.time[self.logged],
+            columns={name: np.append(blank, values)[self.logged] for name, values in series.columns.items()},
         )
 
     def pieces(self, max_gap: float | None, note: Note) -> list[Experiment]:
         whole = self.whole
-        steps = np.diff(whole.seconds)
+        steps = np.diff(whole.seconds[self.logged])
         if max_gap is None:
             max_gap = max(40 * np.median(steps), 10 * np.quantile(steps, 0.9)) if len(steps) else np.inf
         rows = np.flatnonzero(np.isfinite(whole.inputs).all(axis=1) & ~self.unknown_inputs)
@@ -102,7 +104,7 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
     for text in log.notes:
         note(text)
     columns, absent, lacking = {}, {}, False
-    unknown = np.zeros(len(log.time), bool)
+    unknown, shifts, sampled = {}, {}, {}
     for name, label in wanted.items():
         found = _find(log, label, set(wanted.values()) - {label}) or (
             name not in options.columns and _find(log, name, set(wanted.values()) - {name})
@@ -120,13 +122,15 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
                 f"{log.name}: {found} holds {marker:g}, far from the rest. If that means no value, give --missing {marker:g}."
             )
         columns[name] = _in_model_unit(log, found, name, options.units.get(name), spec.unit_of(name), note)
+        sampled[name] = np.isfinite(columns[name])
+        if (shift := (spec.inputs.get(name) or spec.outputs[name]).log_shift) and found not in log.from_historian:
+            shifts[name] = shift * spec.seconds
         if name in spec.inputs:
-            sampled = np.isfinite(columns[name])
-            if not sampled.any():
+            if not sampled[name].any():
                 raise InputError(
                     f"{log.name}: the column {found!r} for the input {name} has no value at all. Check the export."
                 )
-            unknown |= _held(np.where(sampled, 0.0, np.where(log.bad[found], 1.0, np.nan))) == 1
+            unknown[name] = _held(np.where(sampled[name], 0.0, np.where(log.bad[found], 1.0, np.nan))) == 1
             columns[name] = _held(columns[name])
     if lacking:
         raise InputError("\n".join(problem for name, problem in absent.items() if wanted[name] or name in spec.inputs))
@@ -136,8 +140,37 @@ def recording_of(spec: ModelFile, log: Log, options: LogOptions, note: Note = la
         # A log that counts in its own unit keeps its numbers; one timed by --sample-time gets the model's unit.
         unit = TIME_UNIT_SECONDS[log.time_unit] if log.time_unit else spec.seconds
         time, seconds = log.time * (unit / spec.seconds if options.sample_time else 1), (log.time - log.time[0]) * unit
+    logged = np.ones(len(time), bool)
+    breaks = ~logged if log.breaks is None else log.breaks
+    if shifts:
+        rows = ShiftedRows(seconds, breaks, shifts, sampled)
+        for name, values in columns.items():
+            shift = shifts.get(name, 0.0)
+            if name in spec.inputs:
+                columns[name] = rows.held(values, shift)
+                unknown[name] = (rows.held(unknown[name], shift) == 1) | rows.beyond_log(shift)
+            else:
+                columns[name] = rows.samples(values, shift)
+            if name in shifts and sampled[name].any() and not np.isfinite(columns[name]).any():
+                raise InputError(
+                    f"{log.name}: the log_shift of {name}, {shift / spec.seconds:g} {spec.time_unit}, moves all its "
+                    "samples out of the log. Give it in the model's time unit."
+                )
+        breaks = rows.samples(breaks, 0.0) == 1
+        time = _times_of(rows, time, seconds)
+        seconds, logged = rows.seconds, rows.logged
     whole = replace(Experiment.of(spec, seconds, columns, log.name), seconds=seconds, time=time, utc=log.utc)
-    return Recording(whole, absent, unknown, np.zeros(len(time), bool) if log.breaks is None else log.breaks)
+    return Recording(whole, absent, np.any([np.zeros(len(time), bool), *unknown.values()], axis=0), breaks, logged)
+
+
+def _times_of(rows: ShiftedRows, time: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The log's times, with the added rows in the same form."""
+    if time.dtype.kind == "M":
+        times = time[0] + np.round(rows.seconds * 1e6).astype("timedelta64[us]")
+    else:
+        times = time[0] + rows.seconds * ((time[-1] - time[0]) / seconds[-1] if seconds[-1] else 1.0)
+    times[rows.logged] = time
+    return times
 
 
 def columns_for(spec: ModelFile, log: Log, labels: Sequence[str]) -> dict[str, np.ndarray]:

@@ -51,6 +51,7 @@ class Log(Series):
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)  # from further header rows
     bad: Mapping[str, np.ndarray] = field(default_factory=dict)  # rows that say a value is bad, not just absent
     breaks: np.ndarray | None = None  # rows that follow an excluded window
+    from_historian: frozenset[str] = frozenset()  # columns that the service recorded itself
 
     @property
     def _separate_units(self) -> dict[str, str]:

@@ -28,7 +28,7 @@ def files_of(log: Path | str) -> list[Path]:
 def read_log(
     logs: Path | str | Sequence[Path | str], options: LogOptions | None = None, tags: Collection[str] = ()
 ) -> Log:
-    """Several files are merged on time. `tags` are names that must not be taken for the time column."""
+    """Several files are merged on time. `tags` are the model's columns: the last choice for the time."""
     options = options or LogOptions()
     paths = [path for log in ([logs] if isinstance(logs, Path | str) else logs) for path in files_of(log)]
     if len(paths) == 1 and (historian := historian_at(paths[0])):
@@ -36,23 +36,33 @@ def read_log(
         if not recorded.columns:
             raise source.error("the historian has recorded no values yet.")
         return _within_windows(log_of_cycles(recorded, historian.name), source)
-    signals, notes = [], []
+    signals, notes, own = [], [], set[str]()
     for path in paths:
         source = Source(str(path), options)
         historian = historian_at(path)
-        signals += (
-            _signals_of(read_cycles(historian))
-            if historian
-            else _with_fine_times(read_signals(path, source, tags), source)
-        )
+        if historian:
+            signals += _signals_of(recorded := read_cycles(historian))
+            own |= recorded.columns.keys()
+        else:
+            signals += _with_fine_times(read_signals(path, source, tags), source)
         notes += source.notes
     source = Source("+".join(map(str, paths)), options)
     log = _within_windows(_merged(signals, source), source)
-    return replace(log, name="+".join(path.name for path in paths), notes=notes + source.notes)
+    return replace(
+        log, name="+".join(path.name for path in paths), notes=notes + source.notes, from_historian=frozenset(own)
+    )
 
 
 def log_of_cycles(recorded: Recorded, name: str) -> Log:
-    return Log(recorded.time, recorded.columns, True, name=name, bad=recorded.bad, breaks=recorded.breaks)
+    return Log(
+        recorded.time,
+        recorded.columns,
+        True,
+        name=name,
+        bad=recorded.bad,
+        breaks=recorded.breaks,
+        from_historian=frozenset(recorded.columns),
+    )
 
 
 def _signals_of(recorded: Recorded) -> list[Signal]:

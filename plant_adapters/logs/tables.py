@@ -56,6 +56,10 @@ def read_signals(path: Path, source: Source, tags: Collection[str]) -> list[Sign
         signals += (
             _long(tag, rest, axis, lines, numbers, source) if tag else _wide(rest, axis, lines, numbers, source, path)
         )
+        claimed = [
+            c for c in axis.columns if c.kind == Kind.NUMBER and (c.name in tags or split_unit(c.name)[0] in tags)
+        ]
+        signals += _wide(claimed, axis, lines, numbers, source, path)
     if not signals:
         raise source.error("it has no column of numbers beside the time.")
     return signals

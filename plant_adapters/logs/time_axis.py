@@ -29,7 +29,7 @@ class TimeAxis:
 def read_time(
     columns: list[Column], lines: pl.Series, numbers: Numbers, source: Source, tags: Collection[str]
 ) -> TimeAxis:
-    """`tags` are names that the model claims, which are never taken for the time."""
+    """`tags` are names that the model claims, which are taken for the time only if no other can be."""
     used = _time_columns(columns, numbers, source, tags)
     if not used:
         if source.options.sample_time is None:
@@ -119,6 +119,12 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
         rising = bool((np.diff(numbers.values(first)) >= 0).all()) and len(columns) > 1
         if rising and (not any(c.name for c in columns) or first.name == "T" or time_unit_in("", first.unit)):
             return [first]
+    if source.options.sample_time is None:
+        for column in columns:
+            named = column.kind == Kind.NUMBER and column.name in tags and is_time_name(column.name)
+            if named and (np.diff(numbers.values(column)) > 0).all():
+                source.note(f"{column.label} is read both as the time and as a column of the model.")
+                return [column]
     return []
 
 
