@@ -7,7 +7,9 @@ from .equations import column
 from .functions import Evaluator
 
 # Arithmetic errs by half a unit in the last place, and fast libraries' exp, tanh and the like by a few.
-_ERROR_OF_A_STEP = 4 * float(np.finfo(np.float32).eps)
+_LAST_PLACE = float(np.finfo(np.float32).eps)
+_OF_ARITHMETIC, _OF_A_FUNCTION = 0.5, 4
+_ARITHMETIC = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_SQ, ca.OP_NEG, ca.OP_FMIN, ca.OP_FMAX)
 _ONE_PLUS_EXP = {ca.OP_ADD, ca.OP_CONST, ca.OP_EXP}
 
 
@@ -30,10 +32,11 @@ def single_precision_error(function: ca.Function, points: np.ndarray) -> np.ndar
             logistic = operation in (ca.OP_INV, ca.OP_DIV) and set(origins[sources[-1]]) == _ONE_PLUS_EXP
             errors.append(ca.SX.sym("error"))
             # Curves that saturate are computed to a share of their full height, however small their value.
-            value = value + errors[-1] * (1 if logistic or operation in (ca.OP_TANH, ca.OP_ERF) else value)
+            height = 1 if logistic or operation in (ca.OP_TANH, ca.OP_ERF) else value
+            value = value + errors[-1] * height * (_OF_ARITHMETIC if operation in _ARITHMETIC else _OF_A_FUNCTION)
         target = function.instruction_output(index)[0]
         values[target], origins[target] = value, (operation, *(origins[source][0] for source in sources))
     if not errors:
         return np.zeros(len(points))
     effects = Evaluator([inputs, column(errors)], [ca.norm_1(ca.gradient(result, column(errors)))])
-    return _ERROR_OF_A_STEP * effects.rows(points, np.zeros(len(errors)))[0][:, 0]
+    return _LAST_PLACE * effects.rows(points, np.zeros(len(errors)))[0][:, 0]

@@ -121,8 +121,8 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
             return [first]
     if source.options.sample_time is None:
         for column in columns:
-            named = column.kind == Kind.NUMBER and column.name in tags and is_time_name(column.name)
-            if named and (np.diff(numbers.values(column)) > 0).all():
+            claimed = column.kind == Kind.NUMBER and column.name in tags and is_time_name(column.name)
+            if claimed and (np.diff(numbers.values(column)) > 0).all():
                 source.note(f"{column.label} is read both as the time and as a column of the model.")
                 return [column]
     return []
