@@ -14,10 +14,11 @@ from scipy.optimize import least_squares
 from ...models.equations import column, entries
 from ...models.expressions import Expression, parse
 from ...models.functions import Evaluator
+from ...models.operations import LEAST_BASE
 from ..numerics.floors import above_zero
 from .network import serialise
 
-_OPERATORS = {"sum": "Add", "product": "Mul", "negative": "Neg", "reciprocal": "Reciprocal", "power": "Pow"}
+_OPERATORS = {"sum": "Add", "product": "Mul", "negative": "Neg", "reciprocal": "Reciprocal"}
 # How far beyond its training range a formula is followed, as a share of that range: the first that is safe.
 _REACHES = (1.0, 0.2, 0.0)
 
@@ -155,15 +156,25 @@ class Formula:
         assert self.box
         clamped = apply("Min", apply("Max", "inputs", constant(self.box[0][None])), constant(self.box[1][None]))
 
+        def raised(base: str, exponent: Expression, built: str) -> str:
+            """As `power` of the model's equations."""
+            value = exponent.evaluate(self._symbols(ca.SX.sym("x", len(self.inputs)), ca.SX(self.weights)))
+            if value.is_constant() and float(value).is_integer():
+                return apply("Pow", base, built)
+            least = constant(LEAST_BASE)
+            result = apply("Pow", apply("Max", base, least), built)
+            if value.is_constant() and float(value) < 0:
+                return result
+            return apply("Where", apply("Greater", base, least), result, constant(0))
+
         def build(node: Expression) -> str:
             if node.kind == "number" or (node.kind == "name" and node.value[0] == "c"):
                 return constant(node.value if node.kind == "number" else self.constants[int(node.value[1:])])
             if node.kind == "name":
                 return apply("MatMul", clamped, constant(np.eye(len(self.inputs))[:, [int(node.value[1:])]]))
             first, *others = map(build, node.parts)
-            whole = node.kind == "power" and node.parts[1].kind == "number" and node.parts[1].value.is_integer()
-            if node.kind in ("power", "sqrt") and not whole:
-                first = apply("Max", first, constant(1e-100))
+            if node.kind in ("power", "sqrt"):
+                return raised(first, node.parts[1] if others else parse("0.5"), *others or [constant(0.5)])
             operator = _OPERATORS.get(node.kind, node.kind.capitalize())
             for other in others:
                 first = apply(operator, first, other)

@@ -1,6 +1,6 @@
 """The places in a model's equations where a correction could be added, and the model with corrections in them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count
@@ -54,16 +54,17 @@ def slots_of(spec: ModelFile, inner: bool, protected: Collection[str]) -> list[S
             slots.append(replace(whole, sensor=True))
         if whole.equation not in protected and not alias:
             slots.append(whole)
-            # Adding to a term of a sum is adding to the sum, so only factors and arguments are places of their own.
-            for path, node in tree.walk() if inner else ():
-                if node.kind not in ("sum", "negative"):
-                    varied = [
-                        i
-                        for i, part in enumerate(node.parts)
-                        if part.names - spec.constants.keys() and part.kind != "reciprocal"
-                    ]
-                    slots += [replace(whole, path=(*path, index)) for index in varied]
+            slots += [replace(whole, path=path) for path in _inner_paths(tree, spec.constants.keys()) if inner]
     return slots
+
+
+def _inner_paths(node: Expression, constants: Set[str], path: tuple[int, ...] = ()) -> Iterator[tuple[int, ...]]:
+    """Adding to a term of a sum is adding to the sum, so only factors and arguments are places of their own."""
+    parts = [(index, part) for index, part in enumerate(node.parts) if node.kind != "delay" and part.is_arithmetic]
+    if node.kind not in ("sum", "negative"):
+        yield from ((*path, index) for index, part in parts if part.names - constants and part.kind != "reciprocal")
+    for index, part in parts:
+        yield from _inner_paths(part, constants, (*path, index))
 
 
 def extended(spec: ModelFile, additions: Mapping[Slot, str]) -> dict[Slot, str]:
