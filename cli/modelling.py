@@ -34,7 +34,7 @@ def identify(
     out: Annotated[Path, Option(help="The bundle folder to write.")],
     seed: Annotated[int, Option(min=0)] = 0,
     family: Annotated[
-        Literal["mlp", "polynomial", "power-law", "symbolic", "auto"],
+        Literal["mlp", "constant", "affine", "polynomial", "power-law", "symbolic", "auto"],
         Option(help="Of the closures that name none themselves."),
     ] = "mlp",
     regulariser: Regulariser = "differential-l2",

@@ -16,8 +16,9 @@ from .numerics.shooting import Fit
 from .numerics.states import invert_outputs
 from .numerics.workers import Progress, start_workers
 from .results.assembly import assemble
-from .results.verdict import verdict
+from .results.verdict import concluded
 from .steps.adequacy import require_enough_data
+from .steps.searched_parameters import with_guesses
 from .steps.step1_profiles import MAX_SHOOTING_ROWS
 from .steps.step4_fine_tuning import Candidate, Ready, compete
 
@@ -30,10 +31,7 @@ def refit(
 ) -> Model:
     """Tries the live closures rescaled, and then reshaped; raises if the data cannot improve on the live model."""
     # A parameter that these data say nothing of stays at its guess, which must therefore be its live value.
-    guesses = {
-        name: table.model_copy(update={"guess": live.parameters[name]}) for name, table in live.spec.parameters.items()
-    }
-    spec = live.spec.model_copy(update={"parameters": guesses})
+    spec = with_guesses(live.spec, live.parameters)
     if not (spec.parameters or spec.closures):
         raise HybridloopError("the live model has no closure and no parameter, so there is nothing to retrain.")
     require_enough_data(spec, experiments)
@@ -68,7 +66,7 @@ def refit(
                 name: Ready(_distilled(live, name, fit.forms[name], sizes[name], points[name]))
                 for name in spec.closures
             }
-            reshaped = Candidate("reshaped", copies, fit.codes, fit.states, short_runs_first=False)
+            reshaped = Candidate("reshaped", copies, fit.codes, fit.states, short_runs_first=False, flexible=True)
             tuned = compete(spec, grid, fit, [*first, reshaped], workers, tuned)
         model = assemble(spec, tuned, experiments, {"retrained_from": live.fingerprint})
     closures = {
@@ -82,7 +80,7 @@ def refit(
     model = replace(
         model, spec=live.spec, closures=closures, noise={**live.noise, **model.noise}, parameter_sd=parameter_sd
     )
-    return replace(model, scores={**model.scores, "verdict": verdict(model, tuned)})
+    return concluded(model, tuned)
 
 
 def _require_movement(live: Model, grid: Grid) -> None:

@@ -294,6 +294,11 @@ class ModelFile(SettingsFile):
                 nodes = (node for _, node in parser(text).walk())
                 yield from ((key, n) for n in nodes if n.kind == "delay" or (n.kind, n.value) == ("name", TIME))
 
+    def trees(self) -> dict[str, Expression]:
+        """Each equation, by the name of its state, algebraic or output."""
+        sections = ("states", "algebraics", "outputs")
+        return {str(key[1]): parser(text) for key, text, parser in self._expressions() if key[0] in sections}
+
     def _check_names(self) -> None:
         seen: dict[str, str] = {}
         for section in _SECTIONS:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from ...models.run_warnings import EXTRAPOLATING
 from ..engine import Result
 from .handshake import Handshake
 from .loops import Loop
@@ -10,8 +11,6 @@ from .objectives import Objective
 from .signals import SATURATED, Signal
 
 CONTROL_LOST = "control-lost"
-# A closure this far outside its training range, as a share of that range, is extrapolating.
-EXTRAPOLATING = 0.05
 
 
 class Alarm(NamedTuple):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...models import ModelFile
+from ...models.run_warnings import EXTRAPOLATING
 from ..service_file import ServiceFile
-from .alarms import EXTRAPOLATING
 from .cycle import Cycle
 
 _SURPRISE_LIMIT, _OUTSIDE_LIMIT, _CLEARS_AT = 2.5, 0.5, 0.6

@@ -102,6 +102,10 @@ class Formula:
         )
         return replace(self, weights=found.x)
 
+    def confined_to(self, features: np.ndarray) -> "Formula":
+        """A formula is trusted as far as its box, which `screened` has set."""
+        return self
+
     def screened(self, features: np.ndarray) -> "Formula | None":
         """With its inputs clamped to the widest box that is free of poles; None if even their range is not."""
         low, high = features.min(axis=0), features.max(axis=0)

@@ -19,6 +19,9 @@ class Form(Trainable, Protocol):
     def predict(self, features: np.ndarray) -> np.ndarray:
         """Its value for each row of inputs."""
 
+    def confined_to(self, features: np.ndarray) -> "Form":
+        """The same closure on these rows of inputs, made cautious away from them."""
+
     def to_onnx(self) -> bytes: ...
 
 

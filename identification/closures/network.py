@@ -1,11 +1,11 @@
-"""The `mlp` family: one hidden layer of tanh units. With no inputs it is a constant."""
+"""The families `constant`, `affine` and `mlp`: each is the one before with a term more."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import casadi as ca
 import numpy as np
-from onnx import TensorProto, helper, numpy_helper
+from onnx import NodeProto, TensorProto, helper, numpy_helper
 from scipy.special import expit
 
 from ..numerics.optimiser import Descent, Prior, correlation_rows
@@ -61,8 +61,21 @@ class Link:
 
 
 @dataclass(frozen=True)
+class Fallback:
+    """The box that a network's data filled, and the affine function nearest to it there. Both are in scaled inputs."""
+
+    low: np.ndarray
+    high: np.ndarray
+    line: np.ndarray  # slopes, then the bias
+
+
+@dataclass(frozen=True)
 class Network:
-    """`weights` is the hidden layer row by row, each row ending in its bias; then the output layer and its bias."""
+    """raw = b + w·z + v·tanh(W z + c), for inputs z scaled to -1..1. With no hidden units it is affine.
+
+    `weights` is W row by row, each row ending in its c; then v, w and b. At a distance d outside the box of a
+    `fallback`, only exp(-d²) of the network's departure from that line remains.
+    """
 
     inputs: tuple[str, ...]
     middle: np.ndarray
@@ -71,8 +84,11 @@ class Network:
     weights: np.ndarray
 
     centre: np.ndarray | None = None  # of the prior on the weights, if not zero
+    fallback: Fallback | None = None
 
-    family = "mlp"
+    @property
+    def family(self) -> str:
+        return "mlp" if self.hidden else "affine" if self.inputs else "constant"
 
     @property
     def anchor(self) -> np.ndarray:
@@ -88,58 +104,100 @@ class Network:
         low, high = features.min(axis=0), features.max(axis=0)
         slopes = random.standard_normal((hidden, len(inputs))) / np.sqrt(max(len(inputs), 1))
         first = np.hstack([slopes, random.uniform(-1, 1, (hidden, 1))])
-        weights = np.concatenate([first.ravel(), 1e-3 * random.standard_normal(hidden), [link.raw_for(level)]])
+        rest = [1e-3 * random.standard_normal(hidden), np.zeros(len(inputs)), [link.raw_for(level)]]
         half_range = np.where(high > low, (high - low) / 2, np.where(high != 0, np.abs(high), 1))
-        return cls(inputs, (low + high) / 2, half_range, link, weights)
+        return cls(inputs, (low + high) / 2, half_range, link, np.concatenate([first.ravel(), *rest]))
 
     @classmethod
     def fixed(cls, value: float) -> "Network":
         return cls((), np.zeros(0), np.zeros(0), Link(value, 0.0), np.zeros(0))
 
+    def continuing(self, simpler: "Network") -> "Network":
+        """A fresh network, made to start as a constant or affine closure of the same link and of some of its inputs."""
+        if not len(simpler.weights):
+            return self
+        slopes = dict(zip(simpler.inputs, simpler.weights[:-1]))
+        line = [*(slopes.get(name, 0.0) for name in self.inputs), simpler.weights[-1]]
+        return self.with_weights(np.append(self.weights[: -len(line)], line))
+
+    def confined_to(self, features: np.ndarray) -> Self:
+        features = features[np.isfinite(features).all(axis=1)]
+        if not (self.hidden and len(features)):
+            return self
+        scaled, (first, second, line) = self._scaled(features), self._layers(self.weights)
+        # A direction in which the data hardly vary says nothing about a slope.
+        bend = np.linalg.lstsq(scaled, np.tanh(scaled @ first.T) @ second, rcond=1e-2)[0]
+        return replace(self, fallback=Fallback(scaled[:, :-1].min(axis=0), scaled[:, :-1].max(axis=0), line + bend))
+
     @property
     def hidden(self) -> int:
-        return max(len(self.weights) - 1, 0) // (len(self.inputs) + 2)
+        return max(len(self.weights) - len(self.inputs) - 1, 0) // (len(self.inputs) + 2)
 
     @property
     def description(self) -> str:
-        if self.inputs:
+        if self.hidden:
             return f"a network of {self.hidden} tanh units on {', '.join(self.inputs)}"
-        value = self.predict(np.zeros((1, 0)))[0]
-        return f"the constant {value:.6g}" if value else "zero"
+        if not self.inputs:
+            value = self.predict(np.zeros((1, 0)))[0]
+            return f"the constant {value:.6g}" if value else "zero"
+        activation, offset, gain = self.link.parts
+        if activation != "Identity":
+            return f"affine in {', '.join(self.inputs)}, bent to stay within its limits"
+        slopes = gain * self.weights[:-1] / self.half_range
+        terms = (
+            f"{slope:.5g} * {text if text.isidentifier() else f'({text})'}" for slope, text in zip(slopes, self.inputs)
+        )
+        return " + ".join([f"{offset + gain * self.weights[-1] - slopes @ self.middle:.5g}", *terms]).replace(
+            "+ -", "- "
+        )
 
     @property
     def groups(self) -> np.ndarray:
-        """Which weights share a prior: those of each input (so that an idle input fades), biases, the output layer."""
+        """Which weights share a prior: W's for each input (so that an idle input fades), c, v and w."""
         count = len(self.inputs)
-        groups = np.concatenate([np.tile(np.arange(count + 1), self.hidden), np.full(self.hidden, count + 1), [-1]])
-        return groups[: len(self.weights)].astype(int)
+        of_units = np.tile(np.arange(count + 1), self.hidden), np.full(self.hidden, count + 1)
+        return np.concatenate([*of_units, np.full(count, count + 2), [-1]])[: len(self.weights)].astype(int)
 
-    def _layers(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        cut = self.hidden * (len(self.inputs) + 1)
-        return weights[:cut].reshape(-1, len(self.inputs) + 1), weights[cut:-1], weights[-1] if len(weights) else 0.0
+    def _layers(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        size = len(self.inputs) + 1
+        first, second, line = np.split(weights, [self.hidden * size, self.hidden * (size + 1)])
+        return first.reshape(-1, size), second, line if len(line) else np.zeros(1)
+
+    def _scaled(self, features: np.ndarray) -> np.ndarray:
+        """With a column of ones."""
+        return np.hstack(
+            [((features - self.middle) / self.half_range).clip(-_REACH, _REACH), np.ones((len(features), 1))]
+        )
 
     def with_weights(self, weights: np.ndarray) -> Self:
         return replace(self, weights=weights)
 
     def value(self, inputs: ca.SX, weights: ca.SX) -> ca.SX:
-        raw = weights[-1] if weights.numel() else ca.SX(0)
-        if self.inputs:
-            cut = self.hidden * (len(self.inputs) + 1)
-            scaled = ca.fmin(ca.fmax((inputs - self.middle) * (1 / self.half_range), -_REACH), _REACH)
-            first = ca.reshape(weights[:cut], len(self.inputs) + 1, self.hidden).T
-            raw += ca.dot(weights[cut:-1], ca.tanh(ca.mtimes(first, ca.vertcat(scaled, 1))))
+        if not self.inputs:
+            return self.link.symbolic(weights if weights.numel() else ca.SX(0))
+        size, cut = len(self.inputs) + 1, self.hidden * (len(self.inputs) + 1)
+        own = ca.fmin(ca.fmax((inputs - self.middle) * (1 / self.half_range), -_REACH), _REACH)
+        scaled = ca.vertcat(own, 1)
+        raw = ca.dot(weights[-size:], scaled)
+        if self.hidden:
+            units = ca.tanh(ca.mtimes(ca.reshape(weights[:cut], size, self.hidden).T, scaled))
+            raw += ca.dot(weights[cut:-size], units)
+        if box := self.fallback:
+            line, outside = ca.dot(ca.SX(box.line), scaled), own - ca.fmin(ca.fmax(own, box.low), box.high)
+            raw = line + (raw - line) * ca.exp(-ca.sumsqr(outside))
         return self.link.symbolic(raw)
 
     def _forward(self, features: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values, and their derivatives by the weights."""
-        first, second, bias = self._layers(weights)
-        scaled = np.hstack(
-            [((features - self.middle) / self.half_range).clip(-_REACH, _REACH), np.ones((len(features), 1))]
-        )
+        """Values, and their derivatives by the weights within the box."""
+        scaled, (first, second, line) = self._scaled(features), self._layers(weights)
         units = np.tanh(scaled @ first.T)
-        values, slope = self.link.numeric(units @ second + bias)
+        raw = units @ second + scaled @ line
+        if box := self.fallback:
+            outside = scaled[:, :-1] - scaled[:, :-1].clip(box.low, box.high)
+            raw = scaled @ box.line + (raw - scaled @ box.line) * np.exp(-(outside**2).sum(axis=1))
+        values, slope = self.link.numeric(raw)
         by_first = (((1 - units**2) * second)[:, :, None] * scaled[:, None, :]).reshape(len(features), -1)
-        return values, np.hstack([by_first, units, scaled[:, -1:]]) * slope[:, None]
+        return values, np.hstack([by_first, units, scaled]) * slope[:, None]
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         return self._forward(features, self.weights)[0]
@@ -172,32 +230,37 @@ class Network:
         return replace(self, weights=descent.unknowns)
 
     def to_onnx(self) -> bytes:
-        first, second, bias = self._layers(self.weights)
-        activation, offset, gain = self.link.parts
-        layers: list[tuple[str, list]] = [
-            ("Sub", [self.middle[None]]),
-            ("Div", [self.half_range[None]]),
-            ("Clip", [-_REACH, _REACH]),
-            ("Gemm", [first[:, :-1].T, first[:, -1]]),
-            ("Tanh", []),
-            ("Gemm", [second[:, None], [bias]]),
-            (activation, []),
-            ("Mul", [gain]),
-            ("Add", [offset]),
-        ]
-        if np.isfinite(self.link.high):
-            layers.append(("Min", [self.link.high]))
-        if not self.inputs:
-            layers = [("Identity", [self.predict(np.zeros((1, 0)))[None]])]
+        nodes: list[NodeProto] = []
         constants: list[TensorProto] = []
-        nodes, flowing = [], ["inputs"] if self.inputs else []
-        for index, (operator, operands) in enumerate(layers):
-            tensors = [
-                numpy_helper.from_array(np.array(v, np.float32), f"c{index}_{i}") for i, v in enumerate(operands)
-            ]
-            result = ["closure" if index == len(layers) - 1 else f"t{index}"]
-            nodes.append(helper.make_node(operator, flowing + [tensor.name for tensor in tensors], result))
-            constants, flowing = constants + tensors, result
+
+        def apply(operator: str, *operands: object) -> str:
+            names = []
+            for operand in operands:
+                if not isinstance(operand, str):
+                    constants.append(numpy_helper.from_array(np.array(operand, np.float32), f"c{len(constants)}"))
+                names.append(operand if isinstance(operand, str) else constants[-1].name)
+            nodes.append(helper.make_node(operator, names, [f"t{len(nodes)}"]))
+            return nodes[-1].output[0]
+
+        if self.inputs:
+            (first, second, line), (activation, offset, gain) = self._layers(self.weights), self.link.parts
+            scaled = apply("Div", apply("Sub", "inputs", self.middle[None]), self.half_range[None])
+            scaled = apply("Clip", scaled, -_REACH, _REACH)
+            raw = apply("Gemm", scaled, line[:-1, None], line[-1:])
+            if self.hidden:
+                units = apply("Tanh", apply("Gemm", scaled, first[:, :-1].T, first[:, -1]))
+                raw = apply("Add", raw, apply("MatMul", units, second[:, None]))
+            if box := self.fallback:
+                outside = apply("Sub", scaled, apply("Min", apply("Max", scaled, box.low[None]), box.high[None]))
+                kept = apply("Exp", apply("MatMul", apply("Mul", outside, outside), -np.ones((len(self.inputs), 1))))
+                simple = apply("Gemm", scaled, box.line[:-1, None], box.line[-1:])
+                raw = apply("Add", simple, apply("Mul", apply("Sub", raw, simple), kept))
+            value = apply("Add", apply("Mul", apply(activation, raw), gain), offset)
+            if np.isfinite(self.link.high):
+                apply("Min", value, self.link.high)
+        else:
+            apply("Identity", self.predict(np.zeros((1, 0)))[None])
+        nodes[-1].output[0] = "closure"
         return serialise(nodes, constants, len(self.inputs))
 
 

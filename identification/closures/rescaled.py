@@ -60,6 +60,9 @@ class Rescaled:
     def predict(self, features: np.ndarray) -> np.ndarray:
         return self._line[0] * self.closure.function.reference(features) + self._line[1]
 
+    def confined_to(self, features: np.ndarray) -> "Rescaled":
+        return self
+
     def to_onnx(self) -> bytes:
         model = onnx.load_model_from_string(self.closure.onnx)
         output = model.graph.output[0]

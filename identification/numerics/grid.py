@@ -3,7 +3,7 @@
 Dense logs are averaged onto fewer rows, as far as that loses nothing; sparse ones get rows in between.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -36,6 +36,7 @@ class Grid:
     sampled_inputs: np.ndarray  # while the outputs were sampled
     outputs: np.ndarray
     counts: np.ndarray  # samples averaged into each output value
+    source: np.ndarray  # index into the experiments that it was laid out from
     dynamic: bool = True  # whether the model has states
 
     def __len__(self) -> int:
@@ -128,7 +129,10 @@ class Grid:
         starts = np.linspace(0, len(self) - max_rows // 6, 6).astype(int)
         rows = np.unique(starts[:, None] + np.arange(max_rows // 6))
         begins = self.first[rows] | (np.diff(rows, prepend=-2) > 1)
-        parts = {key: getattr(self, key)[rows] for key in _BY_ROW} | {"experiment": np.cumsum(begins) - 1}
+        parts = {key: getattr(self, key)[rows] for key in _BY_ROW} | {
+            "experiment": np.cumsum(begins) - 1,
+            "source": self.source[rows],
+        }
         return replace(self, names=[self.names[i] for i in self.experiment[rows][begins]], **parts), rows
 
 
@@ -158,13 +162,12 @@ def lay_out(
     experiments: Sequence[Experiment],
     thin: bool = True,
     least_rows: int = _MIN_ROWS,
-    parameters: Mapping[str, float] | None = None,
 ) -> Grid:
-    """A dead time that is a parameter is taken at its guess, unless it is among `parameters`."""
+    """A dead time that is a parameter is taken at its guess."""
     sensors = Sensors.of(spec, experiments)
     if spec.states:
         experiments = [replace(run, outputs=sensors.without_spikes(run.outputs)) for run in experiments]
-    timing = spec.timing(parameters)
+    timing = spec.timing()
     runs = [_Run.of(experiment, timing) for experiment in experiments]
     stride = min(sum(map(len, runs)) // _TARGET_ROWS, max(map(len, runs)) // 100) if spec.states and thin else 1
     parts = [_thinned(run, stride, sensors) for run in runs]
@@ -174,7 +177,9 @@ def lay_out(
         part["experiment"], part["seconds"] = np.full(len(part["seconds"]), index), part["seconds"] + experiment.begun
         part |= {key: timing.with_clock(part[key], part["seconds"]) for key in ("inputs", "sampled_inputs")}
     joined = {key: np.concatenate([part[key] for part in parts]) for key in _BY_ROW}
-    return Grid([run.name for run in experiments], sensors, **joined, dynamic=bool(spec.states))
+    return Grid(
+        [run.name for run in experiments], sensors, **joined, source=joined["experiment"], dynamic=bool(spec.states)
+    )
 
 
 def _thinned(run: _Run, stride: int, sensors: Sensors) -> dict[str, np.ndarray]:

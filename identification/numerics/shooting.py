@@ -11,6 +11,7 @@ Segments are not made to join: short ones lead in from a poor guess, and whole e
 """
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Generic, TypeVar
@@ -81,6 +82,8 @@ class Shooting(Generic[Form_co]):
         self._adapt_scheme()
         self._ranges = state_ranges(self.dynamics, start.states)
         self._precision: np.ndarray | None = None
+        self._known_error: np.ndarray | None = None
+        self.model_error = np.zeros(grid.outputs.shape[1])  # each output's mean square beyond its noise, in spreads
 
     def _adapt_scheme(self) -> None:
         self.dynamics.adapt_scheme(self.grid, self.fit.states, self._none, self.fit.static)
@@ -101,8 +104,34 @@ class Shooting(Generic[Form_co]):
                 growth = growth / size if size > 1e-12 else np.ones(len(growth))
         return begins
 
-    def tune(self, begins: np.ndarray, used: np.ndarray, rounds: int, free: int | None = None) -> Fit[Form_co]:
-        """Fit the starts, and the first `free` static unknowns (default all), to the rows marked in `used`."""
+    def tune(
+        self,
+        begins: np.ndarray,
+        used: np.ndarray,
+        rounds: int,
+        free: int | None = None,
+        model_error: np.ndarray | None = None,
+    ) -> Fit[Form_co]:
+        """Fit the starts, and the first `free` static unknowns (default all), to the rows marked in `used`.
+
+        `model_error` is that of an earlier fit, for rows that are too few to show it.
+        """
+        self._known_error = model_error
+        self._descend(begins, used, rounds, free, np.zeros(len(self.fit.codes), bool), _STEPS_A_ROUND)
+        self._adapt_scheme()
+        return self.fit
+
+    def tried(self, grid: Grid, start: Fit[Form_co], begins: np.ndarray, held: np.ndarray, steps: int) -> Fit[Form_co]:
+        """A few steps on another grid, with the parameters marked in `held` fixed. This object stays as it is."""
+        other = copy(self)
+        other.grid, other.fit, other._none = grid, start, np.zeros((len(grid), 0))
+        rounds = -(-steps // _STEPS_A_ROUND)
+        other._descend(begins, np.ones(len(grid), bool), rounds, None, held, min(steps, _STEPS_A_ROUND))
+        return other.fit
+
+    def _descend(
+        self, begins: np.ndarray, used: np.ndarray, rounds: int, free: int | None, held: np.ndarray, steps: int
+    ) -> None:
         grid, fit = self.grid, self.fit
         self._begins, self._used = begins, grid.seen & used[:, None]
         self._free = len(fit.static) if free is None else free
@@ -110,6 +139,8 @@ class Shooting(Generic[Form_co]):
         stated = (grid.seconds == 0)[begins, None] & (self.dynamics.unknowns.initial_sd == 0)
         self._anchors = np.where(stated, self.dynamics.unknowns.state_guess, self._anchors)
         prior = self._prior()
+        for limits in (prior.mean, prior.low, prior.high):
+            limits[np.flatnonzero(held)] = fit.codes[held]
         unknowns = np.concatenate([fit.static[: self._free], np.zeros(self._anchors.size)])
         descent = Descent(self._misfit, self._linearise, unknowns, prior)
         self._weight, self._cap = self._used / grid.sensors.spread, np.ones(len(grid.sensors.spread))
@@ -118,7 +149,7 @@ class Shooting(Generic[Form_co]):
         for index in range(rounds):
             self._reweigh()
             self._pull_starts(prior)
-            gain = descent.run(_STEPS_A_ROUND, tolerance=_STEP_GAIN)
+            gain = descent.run(steps, tolerance=_STEP_GAIN)
             if index:
                 prior.adapt(descent.unknowns, descent.curvature)
                 if gain < _ROUND_GAIN:
@@ -142,8 +173,6 @@ class Shooting(Generic[Form_co]):
             predicted=self._predicted,
             code_sd=code_sd,
         )
-        self._adapt_scheme()
-        return self.fit
 
     def quadratic(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """After `tune`: the misfit as w'Hw - 2b'w in the last `count` weights w, with all other unknowns following."""
@@ -206,6 +235,7 @@ class Shooting(Generic[Form_co]):
             ceiling = 3 * np.quantile(np.abs(errors[used[:, output], output]), 0.9)
             errors[:, output] = errors[:, output].clip(-ceiling, ceiling)
         excess = ((errors**2 - used * noise**2).sum(axis=0) / count).clip(0)
+        self.model_error = excess = excess if self._known_error is None else self._known_error
         # An output that happens to fit very well must not be bought at the cost of all the others.
         sd = np.sqrt(noise**2 + excess + 0.1 * excess.mean() * (excess > noise.mean(axis=0) ** 2))
         floor = np.where(count > 3 * self._free, 0.01, 0.7) if not grid.sensors.declared.all() else 0.7

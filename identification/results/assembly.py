@@ -1,6 +1,7 @@
 """From the winning fit to a model: closures as ONNX, scores, and the error levels that estimators will need."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ...models import Experiment, HybridloopError, Model, ModelFile
 from ...models.model import Closure
 from ..numerics.dynamics import Dynamics
-from ..numerics.grid import Grid
+from ..numerics.grid import FOLDS, Grid
 from ..numerics.states import state_magnitudes
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
 from .error_levels import error_levels
@@ -41,13 +42,15 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
             by_experiment[name] = dict(zip(grid.names, values[:, index].tolist()))
             parameter_sd[index] = values[:, index].std(ddof=1) if len(values) > 1 else 0.1 * abs(values[0, index])
     varies = np.array([table.per_experiment for table in spec.parameters.values()], bool)
-    plain = tuned.held_out.get(WITHOUT_CLOSURES)
+    plain, scored = tuned.held_out.get(WITHOUT_CLOSURES), grid.for_scoring
+    stated = rmse(spec, scored, tuned.stated)
     scores = {
         "chosen": tuned.chosen,
         "training_rmse": rmse(spec, grid, fit.predicted),
-        "validation_rmse": rmse(spec, grid, tuned.held_out[tuned.chosen]),
-        "validation_rmse_without_closures": rmse(spec, grid, plain) if plain is not None else None,
-        "candidates": {label: rmse(spec, grid, predicted) for label, predicted in tuned.held_out.items()},
+        "validation_rmse": stated,
+        "validation_range": _range_over_folds(spec, scored, tuned.stated),
+        "validation_rmse_without_closures": rmse(spec, scored, plain) if plain is not None else None,
+        "candidates": {label: rmse(spec, scored, predicted) for label, predicted in tuned.held_out.items()},
         "parameters_by_experiment": by_experiment,
     }
     return Model(
@@ -57,7 +60,7 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
             for (name, table), value in zip(spec.parameters.items(), values.mean(axis=0).tolist())
         },
         closures,
-        _noise_levels(spec, grid, rmse(spec, grid, tuned.held_out[tuned.chosen])),
+        _noise_levels(spec, grid, stated),
         dict(zip(spec.parameters, parameter_sd.tolist())),
         error_levels(spec, tuned),
         *_start_prior(dynamics, grid, fit.states, values[:, varies], parameter_sd[varies]),
@@ -73,6 +76,16 @@ def rmse(spec: ModelFile, grid: Grid, predicted: np.ndarray) -> dict[str, float]
     return {
         name: float(np.sqrt(total / n)) for name, total, n in zip(spec.outputs, squares, grid.seen.sum(axis=0)) if n
     }
+
+
+def _range_over_folds(spec: ModelFile, grid: Grid, predicted: np.ndarray) -> dict[str, list[float]]:
+    """Each output's least and greatest error in a fold."""
+    folds = [
+        rmse(spec, replace(grid, outputs=np.where((grid.folds == fold)[:, None], grid.outputs, np.nan)), predicted)
+        for fold in range(FOLDS)
+    ]
+    errors = {name: [fold[name] for fold in folds if name in fold] for name in spec.outputs}
+    return {name: [min(values), max(values)] for name, values in errors.items() if values}
 
 
 def _start_prior(

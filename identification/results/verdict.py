@@ -1,5 +1,7 @@
 """How good a fitted model is, in plain words."""
 
+from dataclasses import replace
+
 from ...models import Model
 from ..steps.adequacy import relative_errors
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
@@ -8,6 +10,11 @@ from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
 _GOOD, _FAIR = 0.15, 0.4
 # Beyond this a run has diverged, and its error is no figure to quote.
 _FAILED = 3
+
+
+def concluded(model: Model, tuned: Tuned) -> Model:
+    """The model with the verdict among its scores."""
+    return replace(model, scores={**model.scores, "verdict": verdict(model, tuned)})
 
 
 def verdict(model: Model, tuned: Tuned) -> str:

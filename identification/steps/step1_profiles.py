@@ -26,6 +26,7 @@ from ..numerics.smoothing.problem import Estimate, Problem, Regulariser, Shape
 from ..numerics.smoothing.solver import balances_hold, first_estimate, solve, solve_fading
 from ..numerics.states import invert_outputs
 from . import adequacy
+from .searched_parameters import Found, search, searched_names, with_guesses
 
 MAX_SHOOTING_ROWS = 8000
 # A model whose error is below this share of each output's variation explains most of it: closures then only correct.
@@ -53,6 +54,7 @@ class Profiles:
     baseline_is_close: bool
     warnings: list[str] = field(default_factory=list)
     evidence: dict[float, float] = field(default_factory=dict)  # by a factor on all the weights
+    searched_sd: dict[str, float] = field(default_factory=dict)  # of dead times and thresholds
 
     def evaluate(self, texts: Sequence[str]) -> np.ndarray:
         """Any expressions of the model's names, along the estimated path."""
@@ -107,6 +109,23 @@ def estimate_profiles(
         if not 0 < weight < np.inf:
             raise InputError(f"--weight {name}={weight}: give a positive number.")
     adequacy.require_enough_data(spec, experiments)
+    found = Found({}, {})
+    if searched_names(spec):
+        grid, _ = lay_out(spec, experiments).excerpt(MAX_SHOOTING_ROWS)
+        found = search(spec, experiments, grid, _fit_simple_closures(spec, grid))
+    return profiles_at(found, spec, experiments, regulariser, shape, weights)
+
+
+def profiles_at(
+    found: Found,
+    spec: ModelFile,
+    experiments: Sequence[Experiment],
+    regulariser: Regulariser,
+    shape: Shape,
+    weights: Mapping[str, float],
+) -> Profiles:
+    """With the searched parameters settled. The result's `spec` has their values as its guesses."""
+    spec = with_guesses(spec, found.values)
     grid = lay_out(spec, experiments)
     baseline, close = _fit_without_closures(spec, grid)
     warnings = adequacy.data_warnings(spec, grid)
@@ -129,6 +148,7 @@ def estimate_profiles(
             baseline=baseline,
             baseline_is_close=True,
             warnings=warnings,
+            searched_sd=found.sd,
         )
     # A differential weight multiplies the integral of the squared slope, in the model's own time unit.
     per_second = 1 / spec.seconds if regulariser.startswith("differential") and spec.states else 1.0
@@ -150,7 +170,9 @@ def estimate_profiles(
     doubtful = hidden and not close and best.noise_factor.max() > _DOUBTFUL_NOISE
     if (doubtful or not balances_hold(problem, best)) and len(grid) <= MAX_SHOOTING_ROWS:
         # Hidden states can lose their way while the balances are loose. A simulation obeys them from the start.
-        rival = solve(problem, prepared(*_fit_constant_closures(spec, grid, best.size)), free, stages=_TIGHTER_STAGES)
+        fit = _fit_simple_closures(spec, grid, best.size)
+        levels = np.array([form.predict(np.zeros((1, 0)))[0] for form in fit.forms.values()])
+        rival = solve(problem, prepared(fit.codes, fit.states, levels), free, stages=_TIGHTER_STAGES)
         best = max(best, rival, key=lambda one: (balances_hold(problem, one), log_evidence(problem, one)))
     curve = evidence_curve(problem, best) if spec.states and free.any() else {}
     warnings += adequacy.confounded_closures(problem, best.path) + adequacy.unexplained_outputs(problem, best)
@@ -168,19 +190,25 @@ def estimate_profiles(
         baseline_is_close=close,
         warnings=warnings,
         evidence=curve,
+        searched_sd=found.sd,
     )
 
 
-def _fit_constant_closures(spec: ModelFile, grid: Grid, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The coded parameters, the states and each closure's value."""
-    none, guess = np.zeros((len(grid), 0)), Unknowns(spec).guess
-    links = {
-        name: Link(table.start, size / 10, *table.bounds) for (name, table), size in zip(spec.closures.items(), sizes)
-    }
-    forms = {name: Network.fresh((), none, link, 0, link.centre, 0) for name, link in links.items()}
-    shooting = Shooting(spec, grid, Fit(forms, guess, invert_outputs(Dynamics(spec, {}), grid, none, guess)))
-    fit = shooting.tune(grid.first, np.ones(len(grid), bool), rounds=8)
-    return fit.codes, fit.states, np.array([form.predict(none[:1])[0] for form in fit.forms.values()])
+def _fit_simple_closures(spec: ModelFile, grid: Grid, sizes: np.ndarray | None = None) -> Fit[Form]:
+    """Constants of about these sizes. With no sizes, a closure whose inputs are declared is affine in them."""
+    none, guess, plain = np.zeros((len(grid), 0)), Unknowns(spec).guess, Dynamics(spec, {})
+    states, inputs = invert_outputs(plain, grid, none, guess), dict.fromkeys(spec.closures, tuple[str, ...]())
+    if sizes is None and spec.closures:
+        sizes = first_estimate(
+            Problem(Dynamics(spec, {}, list(spec.closures)), grid, "differential-l2", "linear"), guess
+        ).size
+        inputs = {name: tuple(table.inputs or ()) for name, table in spec.closures.items()}
+    forms: dict[str, Form] = {}
+    for (name, table), size in zip(spec.closures.items(), () if sizes is None else sizes):
+        (features,) = plain.evaluator(inputs[name]).rows(states, grid.sampled_inputs, none, guess)
+        link = Link(table.start, size / 10, *table.bounds)
+        forms[name] = Network.fresh(inputs[name], np.nan_to_num(features), link, 0, link.centre, 0)
+    return Shooting(spec, grid, Fit(forms, guess, states)).tune(grid.first, np.ones(len(grid), bool), rounds=8)
 
 
 def _fit_without_closures(spec: ModelFile, whole: Grid) -> tuple[Fit[Form], bool]:

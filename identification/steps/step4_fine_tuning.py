@@ -8,6 +8,7 @@ import numpy as np
 from ...models import ModelFile
 from ..closures.formula import Formula
 from ..closures.interface import Form, FormMaker
+from ..closures.network import Network
 from ..numerics.grid import FOLDS, Grid
 from ..numerics.shooting import Fit, Shooting, short_segments
 from ..numerics.workers import Workers
@@ -16,8 +17,9 @@ from .step2_inputs import Choice
 from .step3_formulas import Proposals
 from .step3_training import Recipe, table_of
 from .step4_terms import reselected
+from .validation import choose, confined, held_out_run, loss, nested, stitched, training_begins
 
-WITHOUT_CLOSURES = "no closures"
+WITHOUT_CLOSURES = "no closures"  # a fitted constant in each one's place
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Candidate:
     tuned: bool = True
     short_runs_first: bool = True
     frozen: bool = False  # not even its parameters are fitted
+    flexible: bool = False  # it must beat the others in every fold
 
 
 @dataclass(frozen=True)
@@ -64,24 +67,30 @@ def tune_closures(
     workers: Workers | None = None,
     formulas: Proposals | None = None,
 ) -> Tuned:
-    """Cross-validate a few ways of integrating the closures, and fit the winner to all the data."""
+    """Cross-validate constants, affine closures and a few ways to flexible ones, and fit the winner to all the data."""
     spec, workers = profiles.spec, workers or Workers()
     grid, rows = profiles.grid.excerpt(MAX_SHOOTING_ROWS)
-    candidates = _candidates(profiles, choices, recipes, profiles.states[rows], fine_tune, filtered)
+    states, baseline = profiles.states[rows], profiles.baseline
+    recipes = {name: _within_family(profiles, name, recipe, filtered) for name, recipe in recipes.items()}
+    trained = Fit({name: recipe.make() for name, recipe in recipes.items()}, profiles.codes, states)
+    if not recipes:
+        return compete(spec, grid, trained, [_resuming(WITHOUT_CLOSURES, baseline)], workers)
+    simple, affine = _simple(profiles, choices, recipes, grid, trained, filtered, workers)
+    networks = _networks(profiles, choices, recipes, states, affine, fine_tune, filtered)
+    candidates = simple + networks
     if formulas and formulas.sets:
-        candidates = _with_formulas(candidates, formulas, fine_tune)
-    trained = Fit({name: recipe.make() for name, recipe in recipes.items()}, profiles.codes, profiles.states[rows])
+        candidates = _with_formulas(
+            simple, networks, Candidate("", recipes, profiles.codes, states, fine_tune), formulas
+        )
     tuned = compete(spec, grid, trained, candidates, workers)
     if not (formulas and formulas.most_terms and fine_tune and spec.states):
         return tuned
     # With few or noisy samples the table suggests the wrong terms; the simulation tells them apart better.
     wanted = {name: (recipes[name].table.inputs, most) for name, most in formulas.most_terms.items()}
     (fit,) = workers.map("Choosing terms through the simulation", reselected, [(spec, grid, tuned.fit, wanted)])
-    ready = {name: Ready(form) for name, form in fit.forms.items()}
-    chosen = Candidate(
-        "polynomials chosen through the simulation", ready, fit.codes, fit.states, short_runs_first=False
-    )
-    return compete(spec, grid, trained, [candidates[0], chosen, *candidates[1:]], workers, tuned)
+    place = next(index for index, candidate in enumerate(candidates) if candidate.label in formulas.sets)
+    candidates.insert(place, _resuming("polynomials chosen through the simulation", fit))
+    return compete(spec, grid, trained, candidates, workers, tuned)
 
 
 def compete(
@@ -101,77 +110,146 @@ def compete(
     tasks = [(spec, grid, begins, candidate, fold) for candidate in new for fold in range(FOLDS)]
     fits = workers.map(f"Fine-tuning {'further' if earlier else 'through the simulation'}", _fit, tasks)
     by_label = {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(new)}
-    held_out |= {label: _stitched(grid, folds) for label, folds in by_label.items()}
-    # The table has seen every row, which flatters the closures as trained; any gain from fine-tuning is enough.
-    improved = "fine-tuned" in held_out and _loss(grid, held_out["fine-tuned"]) < _loss(grid, held_out["as trained"])
-    finalists = [candidate for candidate in candidates if candidate.tuned or not improved]
-    winner = finalists[_simplest_as_good(grid, [held_out[candidate.label] for candidate in finalists])]
+    held_out |= {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
+    predictions, flexible = [held_out[c.label] for c in candidates], [c.flexible for c in candidates]
+    winner, stated = candidates[choose(grid, predictions, flexible, range(FOLDS))], nested(grid, predictions, flexible)
     if earlier and winner.label not in by_label:
-        return replace(earlier, held_out=held_out)
-    starts = sorted(by_label[winner.label], key=lambda fit: _loss(grid, fit.predicted))[:2]
+        return replace(earlier, held_out=held_out, nested=stated)
+    starts = sorted(by_label[winner.label], key=lambda fit: loss(grid, fit.predicted))[:2]
     finals = workers.map(
         "Fitting to all the data", _fit, [(spec, grid, begins, winner, None, start) for start in starts]
     )
-    return Tuned(grid, min(finals, key=lambda fit: _loss(grid, fit.predicted)), winner.label, held_out)
+    return Tuned(grid, min(finals, key=lambda fit: loss(grid, fit.predicted)), winner.label, held_out, stated)
 
 
-def _candidates(
+def _resuming(label: str, fit: Fit[Form]) -> Candidate:
+    ready = {name: Ready(form) for name, form in fit.forms.items()}
+    return Candidate(label, ready, fit.codes, fit.states, short_runs_first=False)
+
+
+def _within_family(profiles: Profiles, name: str, recipe: Recipe, filtered: bool) -> Recipe:
+    family = profiles.spec.closures[name].family
+    if family == "constant":
+        return replace(recipe, table=table_of(profiles, name, (), filtered), hidden=0)
+    return replace(recipe, hidden=0) if family == "affine" else recipe
+
+
+def _simple(
+    profiles: Profiles,
+    choices: Mapping[str, Choice],
+    recipes: Mapping[str, Recipe],
+    grid: Grid,
+    trained: Fit[Form],
+    filtered: bool,
+    workers: Workers,
+) -> tuple[list[Candidate], Fit[Form]]:
+    """The candidates with constant and with affine closures, and the fit of the latter.
+
+    Each is first fitted to all the data from two starts, step 1's table and the form before it, and the better goes on.
+    """
+    spec, baseline = profiles.spec, profiles.baseline
+    begins = Shooting(spec, grid, trained).stable_segments()
+    guesses = {name: Ready(Network.fixed(table.start)) for name, table in spec.closures.items()}
+    candidates = (
+        [replace(_resuming("at their guesses", baseline), recipes=guesses)] if profiles.baseline_is_close else []
+    )
+    inputs = {name: choices[name].inputs or tuple(table.inputs or ()) for name, table in spec.closures.items()}
+    fit = baseline
+    for label, texts in ((WITHOUT_CLOSURES, dict.fromkeys(inputs, tuple[str, ...]())), ("affine", inputs)):
+        tabled = {
+            name: _within_family(
+                profiles, name, Recipe(table_of(profiles, name, texts[name], filtered), 0, 0), filtered
+            )
+            for name in recipes
+        }
+        if label == "affine":
+            if not any(recipe.table.inputs for recipe in tabled.values()):
+                break
+            tabled |= {name: recipe for name, recipe in recipes.items() if not texts[name]}
+        starts = [Candidate(label, tabled, trained.codes, trained.states), _grown(label, tabled, fit)]
+        fits = workers.map("Fitting simple closures", _fit, [(spec, grid, begins, start, None) for start in starts])
+        fit = min(fits, key=lambda one: loss(grid, one.predicted))
+        candidates.append(_resuming(label, fit))
+    return candidates, fit
+
+
+def _grown(label: str, recipes: Mapping[str, Recipe], simpler: Fit[Form]) -> Candidate:
+    """Closures of these shapes that start as those of a simpler fit. The table, which can mislead, is ignored."""
+    forms: dict[str, Form] = {}
+    for name, recipe in recipes.items():
+        flat, before = (
+            (recipe if recipe.start == "guess" else replace(recipe, start="flat")).make(),
+            simpler.forms.get(name),
+        )
+        forms[name] = flat.continuing(before) if isinstance(before, Network) and len(flat.weights) else flat
+    return _resuming(label, replace(simpler, forms=forms))
+
+
+def _networks(
     profiles: Profiles,
     choices: Mapping[str, Choice],
     recipes: Mapping[str, Recipe],
     states: np.ndarray,
+    affine: Fit[Form],
     fine_tune: bool,
     filtered: bool,
 ) -> list[Candidate]:
-    """Simplest first."""
-    baseline = profiles.baseline
-    guesses = {name: replace(recipe, start="guess") for name, recipe in recipes.items()}
-    candidates = [Candidate(WITHOUT_CLOSURES, guesses, baseline.codes, baseline.states, short_runs_first=False)]
-    if not recipes:
-        return candidates
-    candidates.append(Candidate("as trained", recipes, profiles.codes, states, tuned=False))
-    if not fine_tune:
-        return candidates
-    # The simulation resolves more than the table does, so networks get some room to grow.
-    recipes = {name: replace(recipe, hidden=max(recipe.hidden, 3)) for name, recipe in recipes.items()}
-    if any(choice.fewer != choice.inputs for choice in choices.values()):
-        # Smoothing leaves errors in the table that can look like a dependence.
-        fewer = {
-            name: replace(r, table=table_of(profiles, name, choices[name].fewer, filtered))
-            for name, r in recipes.items()
+    """Smallest first."""
+    free = [name for name, table in profiles.spec.closures.items() if table.family not in ("constant", "affine")]
+    if not (fine_tune and free):
+        return [Candidate("as trained", recipes, profiles.codes, states, tuned=False, flexible=True)] if free else []
+
+    def on(inputs: Mapping[str, tuple[str, ...]], hidden: Mapping[str, int], seed: int = 0) -> dict[str, Recipe]:
+        changed = {
+            name: Recipe(table_of(profiles, name, inputs[name], filtered), hidden[name], recipes[name].seed + seed)
+            for name in free
+            if inputs[name]
         }
-        candidates.append(Candidate("fine-tuned, fewer inputs", fewer, profiles.codes, states))
-    candidates.append(Candidate("fine-tuned", recipes, profiles.codes, states))
-    wide = {
-        name: Recipe(
-            table_of(profiles, name, choices[name].wider, filtered), max(recipe.hidden + 1, 5), recipe.seed + 1
-        )
-        for name, recipe in recipes.items()
-    }
-    flat = {name for name, choice in choices.items() if not choice.inputs}
-    if flat != set(recipes):
-        larger = {name: recipes[name] if name in flat else wide[name] for name in recipes}
-        candidates.append(Candidate("fine-tuned, larger", larger, profiles.codes, states))
-    if flat:
-        candidates.append(Candidate("fine-tuned, none constant", wide, profiles.codes, states))
-    if profiles.baseline_is_close:
-        # Where closures are confounded with parameters or hidden states, the table can mislead; this start ignores it.
-        small = {name: replace(recipe, start="flat", hidden=4) for name, recipe in wide.items()}
-        candidates.append(Candidate("grown from zero", small, baseline.codes, baseline.states, short_runs_first=False))
-    return candidates
+        return {**recipes, **changed}
+
+    # The simulation resolves more than the table does, so networks get some room to grow.
+    usual = {name: max(recipe.hidden, 3) for name, recipe in recipes.items()}
+    larger = {name: max(size + 1, 5) for name, size in usual.items()}
+    chosen, fewer, wider = (
+        {name: getattr(choices[name], key) for name in free} for key in ("inputs", "fewer", "wider")
+    )
+    variants = {}
+    if fewer != chosen:
+        # Smoothing leaves errors in the table that can look like a dependence.
+        variants["fine-tuned, fewer inputs"] = on(fewer, usual)
+    if any(chosen.values()):
+        variants["fine-tuned"] = on(chosen, usual)
+        variants["fine-tuned, larger"] = on({name: wider[name] if chosen[name] else () for name in free}, larger, 1)
+    if not all(chosen.values()):
+        variants["fine-tuned, none constant"] = on(wider, larger, 1)
+    candidates = [Candidate(label, variant, profiles.codes, states) for label, variant in variants.items()]
+    small = on(wider, dict.fromkeys(free, 4), 1)
+    candidates.append(
+        _grown("grown from zero", small, profiles.baseline)
+        if profiles.baseline_is_close
+        else _grown("grown from affine", small, affine)
+    )
+    return [replace(candidate, flexible=True) for candidate in candidates]
 
 
-def _with_formulas(candidates: list[Candidate], formulas: Proposals, fine_tune: bool) -> list[Candidate]:
-    """Formulas count as simpler than networks, which stay in the running only where a family leaves the choice open."""
-    plain, trained, *_ = candidates
+def _with_formulas(
+    simple: list[Candidate], networks: list[Candidate], trained: Candidate, formulas: Proposals
+) -> list[Candidate]:
+    """Formulas count as simple. Networks stay in the running only where a family leaves the choice open."""
     readable = [
-        replace(trained, label=label, recipes={**trained.recipes, **chosen}, tuned=fine_tune)
-        for label, chosen in formulas.sets.items()
+        replace(trained, label=label, recipes={**trained.recipes, **chosen}) for label, chosen in formulas.sets.items()
     ]
-    if all(name in formulas.required for name, _ in formulas.fronts):
-        return [plain, *readable]
     fixed = {name: readable[-1].recipes[name] for name in formulas.required}
-    return [plain, *readable, *(replace(c, recipes={**c.recipes, **fixed}) for c in candidates[1:])]
+    if all(name in formulas.required for name, _ in formulas.fronts):
+        networks = []
+    # A family that was asked for goes before an affine closure that is just as good.
+    place = next((i for i, candidate in enumerate(simple) if candidate.label == "affine" and fixed), len(simple))
+    return [
+        *simple[:place],
+        *readable,
+        *simple[place:],
+        *(replace(c, recipes={**c.recipes, **fixed}) for c in networks),
+    ]
 
 
 def _fit(
@@ -182,26 +260,23 @@ def _fit(
     fold: int | None,
     start: Fit[Form] | None = None,
 ) -> Fit[Form]:
-    used = grid.folds != fold
+    used, cuts = grid.folds != fold, begins if fold is None else training_begins(grid, begins, fold)
     resumed = start is not None and candidate.tuned
     if start is None or not resumed:
         forms = {name: recipe.make(fold) for name, recipe in candidate.recipes.items()}
         start = Fit(forms, candidate.codes, candidate.states)
     shooting = Shooting(spec, grid, start)
     if not candidate.tuned:
-        fit = shooting.tune(begins, used, rounds=4, free=0 if candidate.frozen else len(start.codes))
+        shooting.tune(cuts, used, rounds=4, free=0 if candidate.frozen else len(start.codes))
     else:
         if candidate.short_runs_first and not resumed and spec.states:
-            shooting.tune(short_segments(grid, max(120 // len(spec.states), 4)) | begins, used, rounds=3)
-        fit = shooting.tune(begins, used, rounds=effort(shooting) * (2 if resumed else 1))
+            shooting.tune(short_segments(grid, max(120 // len(spec.states), 4)) & used | cuts, used, rounds=3)
+        shooting.tune(cuts, used, rounds=effort(shooting) * (2 if resumed else 1))
     # Fine-tuning can move a pole into a formula's range; the formula as it was screened is then the safe one.
-    if any(isinstance(form, Formula) and not form.is_defined() for form in fit.forms.values()):
+    if any(isinstance(form, Formula) and not form.is_defined() for form in shooting.fit.forms.values()):
         shooting = Shooting(spec, grid, start)
-        fit = shooting.tune(begins, used, rounds=4, free=len(start.codes))
-    if fold is not None and grid.folds_are_experiments:
-        # A held-out experiment's initial state is not the model's to get right.
-        fit = shooting.tune(begins, np.ones(len(grid), bool), rounds=2, free=0)
-    return fit
+        shooting.tune(cuts, used, rounds=4, free=len(start.codes))
+    return confined(shooting, used) if fold is None else held_out_run(spec, shooting, begins, fold)
 
 
 def effort(shooting: Shooting[Form]) -> int:
@@ -209,31 +284,3 @@ def effort(shooting: Shooting[Form]) -> int:
     grid, fit = shooting.grid, shooting.fit
     algebra = len(grid) * (fit.states.shape[1] + grid.outputs.shape[1]) * (len(fit.static) + 40)
     return int(np.clip(6e6 / (algebra + shooting.dynamics.work(len(grid)) / 20), 3, 25))
-
-
-def _stitched(grid: Grid, fits: list[Fit[Form]]) -> np.ndarray:
-    predicted = np.array([fit.predicted for fit in fits])
-    return predicted[grid.folds.clip(0), np.arange(len(grid))]
-
-
-def _squares(grid: Grid, predicted: np.ndarray | None) -> np.ndarray:
-    assert predicted is not None
-    errors = np.nan_to_num(grid.misfit(predicted) / grid.sensors.spread, nan=5).clip(-5, 5)
-    noise = grid.noise / grid.sensors.spread
-    # Noisier values count for less, as far as noise rather than the model dominates the error.
-    return errors**2 * np.median(noise**2 + 1e-4, axis=0) / (noise**2 + 1e-4)
-
-
-def _loss(grid: Grid, predicted: np.ndarray | None) -> float:
-    return float(np.log(_squares(grid, predicted).sum(axis=0) + 1e-12).sum())
-
-
-def _simplest_as_good(grid: Grid, predictions: list[np.ndarray]) -> int:
-    """The first candidate within one standard error, and within 5 %, of the best."""
-    best = int(np.argmin([_loss(grid, predicted) for predicted in predictions]))
-    squares = np.array([_squares(grid, predicted) for predicted in predictions])
-    shares = (squares / (squares[best].sum(axis=0) + 1e-12)).sum(axis=2) / grid.seen.any(axis=0).sum()
-    blocks = np.array([part.sum(axis=1) for part in np.array_split(shares, 12, axis=1)])
-    excess = blocks - blocks[:, [best]]
-    tolerance = np.minimum(excess.std(axis=0, ddof=1) * np.sqrt(len(blocks)), 0.05)
-    return int(np.argmax(excess.sum(axis=0) <= tolerance))
