@@ -120,31 +120,47 @@ class Integrator:
     def __init__(self, spec: ModelFile, state: ca.SX, held: ca.SX, rates: ca.SX, tolerance: float = 1e-7) -> None:
         self._names, self._seconds, self._time_unit = list(spec.states), spec.seconds, spec.time_unit
         self._low, self._high = limits_of(spec.states)
-        spans = np.where(np.isfinite(self._high - self._low), np.minimum(self._high - self._low, 1), 1e-9)
-        self._sizes = np.maximum(1e-3 * spans, [abs(table.initial or 0) for table in spec.states.values()])
+        self._sizes = np.array([abs(table.initial or 0) for table in spec.states.values()], float)
+        self._no_floor = np.zeros(len(self._names))
         drift = clock_drift(spec, held.numel())
         self._drift = drift if drift.any() else None
         if not self._names:
             return
         field = limited_field(self._low, self._high, state, held, rates)
-        step, sizes = ca.SX.sym("step"), ca.SX.sym("sizes", state.numel())
+        step, sizes, floor = ca.SX.sym("step"), ca.SX.sym("sizes", state.numel()), ca.SX.sym("floor", state.numel())
         whole, start = state, state
         if self._drift is not None:
             field, whole, start = _with_stopwatch(field, drift), ca.vertcat(state, ca.SX.sym("t")), ca.vertcat(state, 0)
-        jacobian = ca.substitute(ca.jacobian(field(whole, held), whole), whole, start)
+        # Next to zero a root is so steep that the step, and its error, would vanish: a tank would never begin to fill.
+        point = ca.SX(start)
+        point[: state.numel()] = ca.sign(state) * ca.fmax(ca.fabs(state), (10 * tolerance) ** 2 * sizes)
+        jacobian = ca.substitute(ca.jacobian(field(whole, held), whole), whole, point)
         new, error = (part[: state.numel()] for part in _stiff_step(lambda x: field(x, held), jacobian, start, step))
         grown = ca.fmax(sizes, ca.fmax(ca.fabs(state), ca.fabs(new)))
-        relative = error / (tolerance * grown) + 0 * new
+        relative = ca.if_else(ca.eq(error, 0), 0, error / (tolerance * ca.fmax(grown, floor))) + 0 * new
         kept = ca.fmin(ca.fmax(new, self._low), self._high)
-        self._attempt = Evaluator([state, held, step, sizes], [kept, ca.norm_2(relative), grown])
+        self._attempt = Evaluator([state, held, step, sizes, floor], [kept, ca.norm_2(relative), grown])
         self._rates = Evaluator([state, held], [rates])
 
     def advance(self, state: np.ndarray, held: np.ndarray, duration: float) -> np.ndarray:
         if not self._names or duration <= 0:
             return state
+        if self._sizes.all():
+            return self._advance(state, held, duration, self._no_floor)
+        # Errors are measured against the largest value so far. A state that leaves zero has none yet, so the interval
+        # is run again until the size assumed for it is borne out.
+        before, floor = self._sizes, np.where((self._sizes == 0) & (state == 0), np.inf, 0)
+        while True:
+            new = self._advance(state, held, duration, floor)
+            loose = (self._sizes > 0) & (self._sizes < floor)
+            if not loose.any():
+                return new
+            floor, self._sizes = np.where(loose, 1e-3 * self._sizes, floor), before
+
+    def _advance(self, state: np.ndarray, held: np.ndarray, duration: float, floor: np.ndarray) -> np.ndarray:
         left = step = duration
         for _ in range(self._MAX_ATTEMPTS):
-            new, errors, sizes = self._attempt(state, held, step, self._sizes)
+            new, errors, sizes = self._attempt(state, held, step, self._sizes, floor)
             error = float(errors[0])
             if error <= 1:
                 state, self._sizes, left = new, sizes, left - step

@@ -12,10 +12,17 @@ import numpy as np
 from ..common.errors import InputError
 from .channels import Timing
 from .equations import Equations, Law, column
+from .functions import Evaluator
 from .model_file import ModelFile, limits_of
+from .sizes import implied_sizes
 
 if TYPE_CHECKING:
     from .onnx_import import OnnxFunction
+
+_ROUNDING = 1e-7  # The tolerance of the integrator, below which a state cannot be told from zero.
+_SIZE_IN_NOISES = (
+    500  # A sensor's noise is taken to be 0.2% of what it measures, as where a filter must guess the noise.
+)
 
 
 @dataclass(frozen=True)
@@ -124,25 +131,54 @@ class Model:
         count, (mean, covariance) = len(self.spec.states), self.joint_prior()
         return mean[:count], covariance[:count, :count]
 
-    def joint_prior(self, at_start: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    def joint_prior(self, at_start: bool = True, sizes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """As `prior`, followed by the offsets of the parameters that vary by experiment.
 
-        What `initial_sd` says holds only `at_start` of a run.
+        What `initial_sd` says holds only `at_start` of a run. `sizes` are from `sizes_at`.
         """
-        mean, covariance = self._learned_prior()
+        mean, covariance = self._learned_prior(sizes)
         for index, state in enumerate(self.spec.states.values()):
             if at_start and state.initial_sd is not None:
                 covariance[index], covariance[:, index] = 0, 0
                 mean[index], covariance[index, index] = state.start, state.initial_sd**2
         return mean, covariance
 
-    def _learned_prior(self) -> tuple[np.ndarray, np.ndarray]:
+    def _learned_prior(self, sizes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         if self.start_mean is not None and self.start_covariance is not None:
             size, count = len(self.start_mean), len(self.spec.states)
             mean = np.append(self.start_mean[:count], np.zeros(size - count))
             return mean, np.array(self.start_covariance).reshape(size, size)
         mean = np.array([state.start for state in self.spec.states.values()], float)
-        return mean, np.diag((state_scales(self.spec, mean) / 2) ** 2)
+        return mean, np.diag((state_scales(self.spec, mean, self.sizes if sizes is None else sizes) / 2) ** 2)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """As `sizes_at`, from the model alone."""
+        return self.sizes_at(np.zeros(len(self.spec.channels)), np.zeros(len(self.spec.outputs)))
+
+    def sizes_at(self, channels: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """Each state's size at its start: as the file gives it, as the equations and these values imply it, or 0."""
+        spec = self.spec
+        start = np.array([state.start for state in spec.states.values()], float)
+        sizes = _own_scales(spec, start, np.zeros(len(start)))
+        if not sizes.all():
+            states, inputs = ca.SX.sym("x", len(start)), ca.SX.sym("u", len(channels))
+            equations = self.equations(states, inputs)
+            response = Evaluator([states, inputs], [ca.vertcat(equations.rates, equations.outputs)])
+            ends = [
+                [np.inf if c.source is None else end[c.source] for c in spec.channels] for end in limits_of(spec.inputs)
+            ]
+            drives = np.vstack([channels, np.where(np.isfinite(ends), ends, channels)])
+            with np.errstate(all="ignore"):
+                rates = np.abs(response.rows(start, drives)[0][:, : len(start)])
+                sizes = implied_sizes(
+                    lambda rows: response.rows(rows, channels)[0],
+                    start,
+                    sizes,
+                    np.nan_to_num(rates, posinf=0).max(axis=0),
+                    np.fmax(np.abs(readings), [_SIZE_IN_NOISES * self.noise.get(name, 0) for name in spec.outputs]),
+                )
+        return sizes
 
     def outside_training(self, equations: Equations) -> ca.SX:
         """For each closure, how far its inputs lie outside their training range, as a share of that range."""
@@ -155,8 +191,18 @@ class Model:
         return column(distances)
 
 
-def state_scales(spec: ModelFile, states: np.ndarray) -> np.ndarray:
-    """A size for each state in its own unit: its range, or else its magnitude, or else that of a like state."""
+def state_scales(spec: ModelFile, states: np.ndarray, otherwise: np.ndarray | None = None) -> np.ndarray:
+    """A size for each state in its own unit: its range, or else its magnitude, or else that of a like state.
+
+    `otherwise`, from `Model.sizes_at`, serves a state that is zero but for rounding.
+    """
+    if otherwise is not None:
+        states = np.where(np.abs(states) < _ROUNDING * otherwise, 0, states)
+    scales = _own_scales(spec, states, otherwise)
+    return np.where(scales > 0, scales, 1.0)
+
+
+def _own_scales(spec: ModelFile, states: np.ndarray, otherwise: np.ndarray | None) -> np.ndarray:
     low, high = limits_of(spec.states)
     guesses = np.array([abs(state.initial or 0) for state in spec.states.values()])
     magnitudes = np.maximum(np.abs(states), guesses)
@@ -164,4 +210,6 @@ def state_scales(spec: ModelFile, states: np.ndarray) -> np.ndarray:
     ranged = np.isfinite(high - low) & ((high - low < 1e3 * magnitudes) | (guesses == 0))
     scales = np.where(ranged, high - low, magnitudes)
     units = np.array([state.unit for state in spec.states.values()])
-    return np.array([scale or scales[units == unit].max() or 1.0 for scale, unit in zip(scales, units)], float)
+    # To have no unit is a poor likeness, which counts only if nothing better is known.
+    like = np.array([scales[units == unit].max() if unit or otherwise is None else 0 for unit in units], float)
+    return np.select([scales > 0, like > 0], [scales, like], 0.0 if otherwise is None else otherwise)

@@ -71,7 +71,7 @@ def root_of(residual: ca.SX, unknown: ca.SX, search: Search, start: ca.SX | None
     # Written so that NaN counts as a miss.
     close = ca.fabs(scaled) <= _TOLERANCE * ca.mtimes(ca.fabs(slope), size)
     found = ca.Function("found", [unknown, given], [ca.logic_and(ca.mmin(close), ca.norm_1(scaled) < np.inf)])
-    root = _finder(problem, both, found, search)(search.guess if start is None else start / scale, ca.SX(given))
+    root = _finder(problem, both, found, search)(search.guess if start is None else start / scale, given)
     # Differentiating the finder is slow. Newton steps from its answer have the same derivatives, and are plain
     # arithmetic unless many algebraics are coupled. Rounding has no derivative, which cuts the finder out of them.
     root = rough = ca.sign(root) * ca.exp(ca.floor(ca.log(ca.fabs(root)) * 2.0**40 + 0.5) / 2.0**40)
@@ -89,7 +89,7 @@ def root_of(residual: ca.SX, unknown: ca.SX, search: Search, start: ca.SX | None
             value, matrix = both(root, gated)
             root -= ca.solve(matrix, value)
     root = search.clip(ca.if_else(regular, root, rough))
-    return scale * root + ca.if_else(found(root, gated if not search.limited.any() else given), 0, np.nan)
+    return scale * root + ca.if_else(found(root, given if search.limited.any() else gated), 0, np.nan)
 
 
 def _newton(problem: ca.Function) -> ca.Function:
@@ -126,7 +126,9 @@ def _finder(problem: ca.Function, both: ca.Function, found: ca.Function, search:
         # A run that is already lost would pay for the rescue at every later step.
         settled = ca.logic_or(found(attempt, given), ca.logic_not(ca.norm_1(given) < np.inf))
         answer = ca.Function.if_else(f"either{index}", keep, rescue)(settled, start, given, attempt)
-    return ca.Function("finder", [start, given], [answer], {"never_inline": True})
+    return ca.Function(
+        "finder", [start, given], [answer], {"never_inline": True, "is_diff_in": [False, False], "is_diff_out": [False]}
+    )
 
 
 def _on_limits(point: ca.MX, search: Search) -> ca.MX:

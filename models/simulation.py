@@ -80,7 +80,8 @@ class Predictor:
         from scipy.optimize import least_squares  # Slow to import, and the running service never needs it.
 
         model, spec = self._model, self._model.spec
-        centre, covariance = model.joint_prior(at_start)
+        sizes = np.fmax.reduce(np.abs(measured), axis=0, initial=0)
+        centre, covariance = model.joint_prior(at_start, model.sizes_at(timeline.channels[0], sizes))
         scales, size = np.sqrt(np.diag(covariance)), len(spec.states)
         free = np.flatnonzero(scales)
         if not np.isfinite(measured).any() or not free.size:
@@ -92,8 +93,12 @@ class Predictor:
         declared = np.isin(
             free, [i for i, s in enumerate(spec.states.values()) if at_start and s.initial_sd is not None]
         )
-        sizes = np.abs(np.where(seen, measured, 0)).max(axis=0)
-        floor = np.array([model.noise.get(name, 1e-3 * top or 1e-6) for name, top in zip(spec.outputs, sizes)])
+        if not sizes.all():
+            # Readings of zero have no size, so they take that of what the uncertain start could make of them.
+            held = np.append(timeline.channels[0], centre[size:])
+            starts = centre[:size] + np.sqrt(covariance * np.eye(len(centre)))[:, :size]
+            sizes = np.where(sizes > 0, sizes, np.fmax.reduce(np.abs(self._simulation.outputs.rows(starts, held)[0])))
+        floor = np.array([model.noise.get(name, 1e-3 * top or np.inf) for name, top in zip(spec.outputs, sizes)])
         noise = np.hypot(floor, measured * [output.relative_noise for output in spec.outputs.values()])
         # After the first sample the model's own error counts too, or a hidden state would be bent to hide it.
         held_out = np.array([model.scores.get("validation_rmse", {}).get(name, 0.0) for name in spec.outputs])

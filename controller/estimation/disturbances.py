@@ -73,7 +73,7 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
     choices = []
     for point, held in likely_points(model, 5):
         matrix = np.nan_to_num(slopes(point, held, 0)[0], posinf=0, neginf=0)
-        choices.append([order[i] for i in _independent_columns(matrix, state_scales(spec, point), margin)])
+        choices.append([order[i] for i in _independent_columns(matrix, state_scales(spec, point, model.sizes), margin)])
     chosen = [name for name in max(choices, key=len) if name not in tracked]
     if given is not None and chosen != given:
         raise InputError(

@@ -14,6 +14,7 @@ from .kalman import Belief
 _SOFT_SENSOR_SAMPLES = 20
 # Chance alone takes the running mean of squared corrections this high about once in a thousand steps.
 _SURPRISED = 2.5
+_ROUNDING = 1e-12  # A variance that falls by a smaller share has only been rounded: nothing was measured.
 
 
 class Tuning:
@@ -48,7 +49,8 @@ class Tuning:
     def first_belief(self, inputs: np.ndarray, outputs: np.ndarray, at_start: bool) -> Belief:
         """The prior, widened as far as the first measurements demand."""
         model, fitted = self._model, self._model.model
-        states, covariance = fitted.joint_prior(at_start=False)
+        self._sizes = fitted.sizes_at(inputs, np.nan_to_num(outputs))
+        states, covariance = fitted.joint_prior(False, self._sizes)
         states, covariance = states[: model.count], covariance[: model.count, : model.count]
         declared = np.array([at_start and state.initial_sd is not None for state in fitted.spec.states.values()], bool)
         states = np.where(declared, fitted.prior()[0], states)
@@ -69,7 +71,7 @@ class Tuning:
             whole[index, index] = max(sd, 0.1 * abs(value) * (name in self._settings.parameters)) ** 2
         varying = [model.count + model.names.index(name) for name in fitted.spec.varying]
         widen = np.where(declared, 1, widen)
-        joint, order = fitted.joint_prior(at_start)[1], [*range(model.count), *varying]
+        joint, order = fitted.joint_prior(at_start, self._sizes)[1], [*range(model.count), *varying]
         whole[np.ix_(order, order)] = joint * np.outer(*[np.append(widen, np.ones(len(varying)))] * 2)
         return Belief(mean, whole)
 
@@ -98,6 +100,7 @@ class Tuning:
         """
         own = self._integrating
         expected = (prior.covariance.diagonal() - posterior.covariance.diagonal())[own]
+        expected[expected < _ROUNDING * prior.covariance.diagonal()[own]] = 0
         corrections = (posterior.mean - prior.mean)[own] ** 2
         for index, (correction, variance) in enumerate(zip(corrections.tolist(), expected.tolist())):
             if variance > 0:
@@ -126,7 +129,7 @@ class Tuning:
         # The drift at which a filter follows that disturbance with a time constant near the response time.
         responsive = self._seconds / response_time**2 / np.where(strength > 0, strength, np.inf)
         # One that the sensors hardly feel in that time must not be allowed to throw the states about instead.
-        scales = state_scales(fitted.spec, mean[: model.count])
+        scales = state_scales(fitted.spec, mean[: model.count], self._sizes)
         boldest = np.max(on_states / scales[:, None], axis=0, initial=0)
         responsive = np.minimum(responsive, 0.03**2 / response_time / (boldest**2 + 1e-300))
         for index, name in enumerate(model.names):

@@ -218,7 +218,10 @@ class SoftSensor:
         The covariance gains the way back, so a plant that is in fact moving is followed within a few samples.
         """
         model, mean, count = self.model, belief.mean, self.model.count
-        scales, own = state_scales(model.model.spec, mean[:count]), slice(count, count + len(model.integrating))
+        scales, own = (
+            state_scales(model.model.spec, mean[:count], model.model.sizes),
+            slice(count, count + len(model.integrating)),
+        )
         pushes = np.abs(model.rates(mean, inputs)[1][:count, own] / scales[:, None]).max(axis=0) * (
             self._settings.response_time or 1
         )

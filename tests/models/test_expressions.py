@@ -4,6 +4,7 @@ import subprocess
 import casadi as ca
 import numpy as np
 import pytest
+from hybridloop.identification import Options, identify
 from hybridloop.identification.closures.formula import Formula
 from hybridloop.identification.diagnosis.slots import slots_of, with_open_slots
 from hybridloop.models import Experiment, ModelFile, predict
@@ -193,6 +194,19 @@ def test_pure_water_is_neutral():
 def test_a_negative_base_under_a_parameter():
     assert [value_of("x^n", x=-2, n=n) for n in (-1, 0, 1, 2, 3, 0.5)] == [-0.5, 1, -2, 4, -8, 0]
     assert [value_of("x^n", x=0, n=n) for n in (0, 0.5, 1, 2)] == [1, 0, 0, 0]
+
+
+def test_a_whole_exponent_is_fitted_through_negative_bases():
+    spec = ModelFile.parse("""[parameters]\nn = { guess = 2, min = 1, max = 3 }\n[inputs]\nu = {}
+    [states]\nx = { rate = "(u^n - x) / 5" }\n[outputs]\ny = { equals = "x" }""")
+    u, y = np.repeat([1, -2, 0.5, -1, 2, -1.5], 20), [1.0]
+    for held in u[:-1]:
+        y.append(held**2 + (y[-1] - held**2) * math.exp(-1 / 5))
+    noisy = y + np.random.default_rng(0).normal(0, 0.01, len(u))
+    log = Experiment.of(spec, np.arange(len(u)), {"u": u, "y": noisy})
+    model = identify(spec, [log], Options(jobs=1)).model
+    assert model.parameters["n"] == pytest.approx(2, abs=0.005)
+    np.testing.assert_allclose(predict(model, log)["y"], y, atol=0.03)
 
 
 def test_a_root_does_not_hide_nan():

@@ -4,8 +4,10 @@ import polars as pl
 import pytest
 from hybridloop.models import Experiment, HybridloopError, predict
 from hybridloop.models.integration import Scheme
+from hybridloop.models.simulation import Simulation
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
+from scipy.special import gammainc
 
 from ..support import LAG, hybridloop, model_of, write_log
 
@@ -96,3 +98,18 @@ def test_predict_writes_a_row_for_each_row_and_never_replaces_an_input(lag, capf
 def test_a_static_model_predicts():
     run = free_run('[inputs]\nu = {}\n[outputs]\ny = { equals = "u^2" }', [0, 1, 2], warmup=2, u=[1, 2, 3], y=0)
     assert run["y"].tolist() == [1, 4, 9]
+
+
+@pytest.mark.parametrize("left", [0, 1e-80, 1e-30, 1e-15])
+def test_a_tank_with_a_trace_in_it_fills_like_an_empty_one(left):
+    model = model_of('[inputs]\nu = {}\n[states]\nh = { rate = "u - sqrt(h)", initial = 1, min = 0 }')
+    (level,) = Simulation(model).advance(np.array([left], float), np.ones(1), 1.0)
+    assert -2 * (level**0.5 + np.log(1 - level**0.5)) == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-24, 1, 1e24])
+def test_a_long_chain_leaves_zero_in_any_unit(unit):
+    links = [f'x{i + 1} = {{ rate = "x{i} - x{i + 1}", initial = 0 }}' for i in range(30)]
+    time = np.array([0, 1, 5, 30.0])
+    run = free_run("\n".join(["[inputs]", "x0 = {}", "[states]", *links]), time, x0=unit)
+    np.testing.assert_allclose([run["x1"] / unit, run["x30"] / unit], gammainc([[1], [30]], time), atol=1e-6)
