@@ -27,7 +27,8 @@ def implied_sizes(
 
     def least_step(index: int, enough: np.ndarray) -> float:
         def suffices(decades: np.ndarray) -> np.ndarray:
-            return ((change(np.outer(10**decades, np.eye(count)[index])) >= enough) & (enough > 0)).any(axis=1)
+            reached = change(np.outer(10**decades, np.eye(count)[index])) >= enough
+            return np.asarray((reached & (enough > 0)).any(axis=1))
 
         if not (first := int(suffices(_DECADES).argmax())):
             return 0.0
@@ -40,7 +41,7 @@ def implied_sizes(
     while (missing := np.flatnonzero(sizes == 0)).size:
         rates = np.maximum(driven, change(np.diag(sizes))[:, :count].max(axis=0))
         for enough in (np.append(rates, np.zeros_like(readings)), np.append(np.zeros(count), readings)):
-            sizes[missing] = [least_step(index, enough) for index in missing]
+            sizes[missing] = [least_step(index, enough) for index in missing.tolist()]
             if sizes[missing].any():
                 break
         else:
