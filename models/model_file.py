@@ -110,6 +110,7 @@ class Output(Bounded):
     column: str | None = None
     noise: Positive | None = None
     relative_noise: NonNegative = 0.0
+    inferred: bool = False
     dead_time: DeadTime = 0.0
     log_shift: float = 0.0
 
