@@ -9,6 +9,7 @@ import time
 MODULES = (
     "identification",
     "identification_speed",
+    "field",
     "logs",
     "soak",
     "control",

@@ -68,7 +68,14 @@ def identify(
     done.save(out)
     fitted = done.model
     found = {**fitted.parameters, **{name: closure.description for name, closure in fitted.closures.items()}}
-    errors = [(f"held-out error of {name}", error) for name, error in fitted.scores["validation_rmse"].items()]
+    ranges, linear = fitted.scores["validation_range"], fitted.scores["validation_rmse_linear"]
+    errors = [
+        (
+            f"held-out error of {name}",
+            f"{error:.4g} ({ranges[name][0]:.3g} to {ranges[name][1]:.3g} by fold; a linear model has {linear[name]:.3g})",
+        )
+        for name, error in fitted.scores["validation_rmse"].items()
+    ]
     lines = [*table([*found.items(), *errors]), fitted.scores["verdict"], f"Report: {out / 'report.html'}"]
     closures = {
         name: {"inputs": c.inputs, "family": c.family, "description": c.description}

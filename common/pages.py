@@ -1,5 +1,6 @@
 """Self-contained HTML pages with plots. Whatever a user named stays text."""
 
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -9,12 +10,13 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-BLUE, ORANGE, GREY, BLACK = "#1f5fa8", "#c8641e", "#9aa0a6", "#202124"
+BLUE, ORANGE, GREEN, GREY, BLACK = "#1f5fa8", "#c8641e", "#2a9d78", "#9aa0a6", "#202124"
 _MAX_POINTS = 4000
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #202124; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em } h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1px solid #ddd }
-table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .25em 1.2em .25em 0; text-align: left }
+code { white-space: nowrap } figure { margin: 1em 0; overflow-x: auto }
+table { border-collapse: collapse } th, td { padding: .25em 1.2em .25em 0; text-align: left }
 th { border-bottom: 1px solid #999 } td { border-bottom: 1px solid #eee; font-variant-numeric: tabular-nums }
 .note { background: #f1f3f4; border-left: 4px solid #9aa0a6; padding: .6em 1em }
 .warning { background: #fef3e2; border-left: 4px solid #c8641e; padding: .6em 1em }
@@ -88,7 +90,8 @@ class Page:
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
     def text(self, text: str, style: str = "") -> None:
-        self._parts.append(f'<p class="{style}">{escape(text)}</p>')
+        marked = re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text))
+        self._parts.append(f'<p class="{style}">{marked}</p>')
 
     def table(self, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
         def cells(tag: str, row: Sequence[object]) -> str:
@@ -97,7 +100,7 @@ class Page:
             )
 
         body = "".join(f"<tr>{cells('td', row)}</tr>" for row in rows)
-        self._parts.append(f"<table><tr>{cells('th', header)}</tr>{body}</table>")
+        self._parts.append(f"<figure><table><tr>{cells('th', header)}</tr>{body}</table></figure>")
 
     def plot(self, figure: go.Figure) -> None:
         options = {

@@ -6,16 +6,16 @@ from html import escape
 import numpy as np
 import plotly.graph_objects as go
 
-from ...common.pages import BLACK, BLUE, GREY, ORANGE, Page, Panels
-from ...models import Model, ModelFile
-from ..numerics.grid import Grid
+from ...common.pages import BLACK, GREY, Page, Panels
+from ...models import Model
 from ..steps.step1_profiles import Profiles
 from ..steps.step2_inputs import Choice
 from ..steps.step3_formulas import Proposals
 from ..steps.step3_training import Recipe
-from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
-
-_MAX_PANELS = 12
+from ..steps.step4_fine_tuning import Tuned
+from .report_axes import MAX_PANELS, broken, labelled, timeline
+from .report_responses import show_responses
+from .report_validation import show_residuals, show_validation
 
 
 def write_report(
@@ -29,10 +29,12 @@ def write_report(
 ) -> str:
     spec, page = model.spec, Page(f"Identification of {model.spec.name}")
     page.text(model.scores["verdict"], "note")
-    for warning in profiles.warnings:
+    for warning in model.scores["warnings"]:
         page.text(warning, "warning")
-    _summary(page, model)
-    _validation(page, model, tuned)
+    show_validation(page, model, tuned)
+    show_residuals(page, model, tuned)
+    show_responses(page, model, tuned)
+    _fitted(page, model)
     if spec.closures:
         _profiles(page, profiles, regulariser)
         _correlations(page, choices)
@@ -64,44 +66,14 @@ def _fronts(page: Page, formulas: Proposals) -> None:
     page.table(["closure", "family", "constants", "held-out error", "description length", "formula"], rows)
 
 
-def _labelled(spec: ModelFile, name: str) -> str:
-    return f"{name} [{spec.unit_of(name)}]".removesuffix(" []")
-
-
-def _timeline(spec: ModelFile, grid: Grid, names: list[str]) -> tuple[Panels, np.ndarray, np.ndarray]:
-    """Panels, times with the experiments end to end, and the rows to plot, with -1 for the break between two."""
-    time = np.append(0, np.cumsum(np.where(grid.steps > 0, grid.steps, grid.duration / 30))[:-1]) / spec.seconds
-    rows = np.insert(np.arange(len(grid)), np.flatnonzero(grid.first)[1:], -1)
-    title = f"time [{spec.time_unit}]{', experiments end to end' if len(grid.names) > 1 else ''}"
-    return (
-        Panels([_labelled(spec, name) for name in names[:_MAX_PANELS]], height=170, x_title=title),
-        _broken(time, rows),
-        rows,
-    )
-
-
-def _broken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.where(rows < 0, np.nan, values[rows])
-
-
-def _summary(page: Page, model: Model) -> None:
-    spec, scores = model.spec, model.scores
-    columns = [
-        model.noise,
-        scores["training_rmse"],
-        scores["validation_rmse"],
-        scores["validation_rmse_without_closures"],
-    ]
-    header = ["output", "noise", "free-run error, training", "held out", "held out, no closures"]
-    keep = 4 if spec.closures else 3
-    page.table(
-        header[: keep + 1],
-        [(_labelled(spec, name), *(c[name] for c in columns[:keep])) for name in scores["training_rmse"]],
-    )
+def _fitted(page: Page, model: Model) -> None:
+    spec = model.spec
+    if spec.closures or spec.parameters:
+        page.heading("What was fitted")
     if spec.closures:
         page.table(
             ["closure", "is"],
-            [(_labelled(spec, name), closure.description) for name, closure in model.closures.items()],
+            [(labelled(spec, name), closure.description) for name, closure in model.closures.items()],
         )
     rows = []
     for name, value in model.parameters.items():
@@ -109,52 +81,24 @@ def _summary(page: Page, model: Model) -> None:
         remark = (
             "varies by experiment: this is the mean" if name in spec.varying else "at its limit" if at_limit else ""
         )
-        rows.append((_labelled(spec, name), value, model.parameter_sd[name], remark))
+        rows.append((labelled(spec, name), value, model.parameter_sd[name], remark))
     if rows:
         page.table(["parameter", "value", "standard deviation", ""], rows)
-
-
-def _validation(page: Page, model: Model, tuned: Tuned) -> None:
-    spec, grid = model.spec, tuned.grid
-    page.heading("Validation")
-    held = "experiments, each with its initial state fitted" if grid.folds_are_experiments else "blocks of time"
-    page.text(f"Free runs over held-out {held}: every stretch is predicted by a fit that did not use its measurements.")
-    panels, time, rows = _timeline(spec, grid, list(spec.outputs))
-    for index in range(min(len(spec.outputs), _MAX_PANELS)):
-        measured, spread = grid.outputs[:, index], grid.sensors.spread[index]
-        panels.dots(index, "measured", time, _broken(measured, rows))
-        if spec.closures:
-            panels.line(
-                index, "no closures", time, _broken(tuned.held_out[WITHOUT_CLOSURES][:, index], rows), ORANGE, "dot"
-            )
-        panels.line(index, "this model", time, _broken(tuned.held_out[tuned.chosen][:, index], rows), BLUE)
-        if np.isfinite(measured).any():
-            panels.figure.update_yaxes(
-                range=[np.nanmin(measured) - spread, np.nanmax(measured) + spread], **panels.place(index)
-            )
-    page.plot(panels.figure)
-    if spec.closures:
-        names = list(model.scores["validation_rmse"])[:8]
-        candidates = model.scores["candidates"].items()
-        page.table(
-            ["held-out error of", *names],
-            [(f"{label}{' (chosen)' * (label == tuned.chosen)}", *(e[n] for n in names)) for label, e in candidates],
-        )
 
 
 def _profiles(page: Page, profiles: Profiles, regulariser: str) -> None:
     spec, grid = profiles.spec, profiles.grid
     page.heading("Step 1: what the closures must have been")
     page.text("With the closures free to vary in time, the known balances should follow the measurements closely.")
-    panels, time, rows = _timeline(spec, grid, list(spec.outputs))
-    for index in range(min(len(spec.outputs), _MAX_PANELS)):
-        panels.dots(index, "measured", time, _broken(grid.outputs[:, index], rows))
-        panels.line(index, "fit", time, _broken(profiles.fitted[:, index], rows))
+    panels, time, rows = timeline(spec, grid, list(spec.outputs))
+    for index in range(min(len(spec.outputs), MAX_PANELS)):
+        panels.dots(index, "measured", time, broken(grid.outputs[:, index], rows))
+        panels.line(index, "fit", time, broken(profiles.fitted[:, index], rows))
     page.plot(panels.figure)
-    panels, _, _ = _timeline(spec, grid, list(spec.closures))
-    for index, (values, sd) in enumerate(list(zip(profiles.values.T, profiles.sd.T))[:_MAX_PANELS]):
+    panels, _, _ = timeline(spec, grid, list(spec.closures))
+    for index, (values, sd) in enumerate(list(zip(profiles.values.T, profiles.sd.T))[:MAX_PANELS]):
         panels.band(index, "two standard deviations", time[rows >= 0], values - 2 * sd, values + 2 * sd)
-        panels.line(index, "profile", time, _broken(values, rows))
+        panels.line(index, "profile", time, broken(values, rows))
     page.plot(panels.figure)
     page.table(
         ["closure", f"weight ({regulariser})", "features that the data determine"],
@@ -202,7 +146,7 @@ def _shapes(page: Page, model: Model, profiles: Profiles, recipes: Mapping[str, 
     if not pairs:
         return
     page.text("Each closure against each of its inputs, with the others at their medians, over step 1's table.")
-    panels = Panels([_labelled(model.spec, name) for name, _ in pairs], columns=min(len(pairs), 3), height=270)
+    panels = Panels([labelled(model.spec, name) for name, _ in pairs], columns=min(len(pairs), 3), height=270)
     for panel, (name, text) in enumerate(pairs):
         closure, index = model.closures[name], list(model.spec.closures).index(name)
         table, column = profiles.evaluate(closure.inputs), closure.inputs.index(text)
@@ -211,5 +155,5 @@ def _shapes(page: Page, model: Model, profiles: Profiles, recipes: Mapping[str, 
         points[:, column] = np.linspace(closure.low[column], closure.high[column], 80)
         panels.dots(panel, "step 1", table[known, column], profiles.values[known, index], GREY)
         panels.line(panel, "closure", points[:, column], closure.function.reference(points))
-        panels.label_x(panel, _labelled(model.spec, text))
+        panels.label_x(panel, labelled(model.spec, text))
     page.plot(panels.figure)

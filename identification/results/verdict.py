@@ -2,25 +2,34 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ...models import Model
 from ..steps.adequacy import relative_errors
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
+from .assembly import rmse
+from .yardstick import linear_run
 
 # Shares of an output's variation. The first two leave about 2 % and 16 % of its variance unexplained.
 _GOOD, _FAIR = 0.15, 0.4
 # Beyond this a run has diverged, and its error is no figure to quote.
 _FAILED = 3
+# A simpler model whose RMS error is within this factor is as good: three folds cannot show less.
+_AS_GOOD = 1.05
+_MOST_NAMED = 5
 
 
 def concluded(model: Model, tuned: Tuned) -> Model:
-    """The model with the verdict among its scores."""
+    """The model with the linear yardstick and the verdict among its scores."""
+    linear = rmse(model.spec, tuned.grid.for_scoring, linear_run(model.spec, tuned.grid))
+    model = replace(model, scores={**model.scores, "validation_rmse_linear": linear})
     return replace(model, scores={**model.scores, "verdict": verdict(model, tuned)})
 
 
 def verdict(model: Model, tuned: Tuned) -> str:
     """From the held-out error beyond the noise, as a share of each output's variation."""
-    grid = tuned.grid
-    shares = relative_errors(grid, tuned.held_out[tuned.chosen])
+    grid = tuned.grid.for_scoring
+    shares = relative_errors(grid, tuned.stated)
     name, worst = list(model.spec.outputs)[int(shares.argmax())], float(shares.max())
     if worst < _GOOD:
         opening = "Good: on held-out data the model follows every measured output."
@@ -28,16 +37,36 @@ def verdict(model: Model, tuned: Tuned) -> str:
         opening = "Fair: on held-out data the model follows the trends, with visible errors. Try it in shadow first."
     else:
         opening = "Poor: do not control with this model. Check its structure, or log longer and larger moves."
-    text = f"{opening} Its worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."
+    sentences = [opening, f"Its worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."]
     if unseen := [name for name, seen in zip(model.spec.outputs, grid.seen.T) if not seen.any()]:
-        text += f" There were no data for {', '.join(unseen)}."
-    if not model.closures or WITHOUT_CLOSURES not in tuned.held_out:
-        return text
+        sentences.append(f"There were no data for {', '.join(unseen)}.")
+    sentences.append(_compared(model, "A linear model with no physics", model.scores["validation_rmse_linear"]))
+    if model.closures and WITHOUT_CLOSURES in tuned.held_out:
+        sentences.append(_against_textbook(model, tuned))
+    return " ".join(sentences)
+
+
+def _against_textbook(model: Model, tuned: Tuned) -> str:
     if tuned.chosen == WITHOUT_CLOSURES:
-        return f"{text} No learned closure validated better than none, so all stay at their guesses."
-    plain = relative_errors(grid, tuned.held_out[WITHOUT_CLOSURES]).max()
-    return (
-        f"{text} With no closures the worst is {plain:.0%}."
-        if plain < _FAILED
-        else f"{text} With no closures it fails entirely."
-    )
+        return "No learned closure validated better than a constant, so this is the textbook model."
+    rival = "The textbook model, with a fitted constant for each closure,"
+    if relative_errors(tuned.grid.for_scoring, tuned.held_out[WITHOUT_CLOSURES]).max() >= _FAILED:
+        return f"{rival} fails entirely."
+    return _compared(model, rival, model.scores["validation_rmse_without_closures"])
+
+
+def _compared(model: Model, rival: str, errors: dict[str, float]) -> str:
+    own = model.scores["validation_rmse"]
+    better = [name for name in own if _AS_GOOD * errors[name] < own[name]]
+    level = [name for name in own if name not in better and errors[name] <= _AS_GOOD * own[name]]
+    ratios = {name: errors[name] / own[name] for name in own if name not in better + level and own[name]}
+
+    def on(names: list[str]) -> str:
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        return f" for {', '.join(names[:_MOST_NAMED])}{more}" if len(own) > 1 else ""
+
+    clauses = [f"is {word}{on(names)}" for word, names in (("better", better), ("as good", level)) if names]
+    if ratios:
+        ends = dict.fromkeys(f"{ratio:.1f}" for ratio in np.quantile(list(ratios.values()), [0, 1]))
+        clauses.append(f"has {' to '.join(ends)} times the error{on(list(ratios))}")
+    return f"{rival} {'; it '.join(clauses)}." if clauses else f"{rival} is worse."

@@ -8,12 +8,17 @@ import numpy as np
 from ...models import Experiment, HybridloopError, InputError, ModelFile
 from ..numerics.grid import Grid
 from ..numerics.smoothing.gauss_newton import iterate
-from ..numerics.smoothing.problem import Estimate, Path, Problem
+from ..numerics.smoothing.problem import TIGHT, Estimate, Path, Problem
+from ..numerics.smoothing.solver import first_estimate
 
 # The share of an output's variation that is worth a warning, if no profile can explain it.
 _MISSED = 0.08
 # On the spreads. It cuts the regularisation weights about a thousandfold, so that the penalty cannot be to blame.
 _FREEING = 30
+# An output with this many times its variation as noise has no say, yet keeps the states that only it sees in place.
+_IGNORED = 10
+# The looseness of the balances, and at each the most steps and the share of the cost that a step must gain.
+_STAGES, _STEPS, _LEAST_GAIN = (0.3, 0.02, TIGHT), 10, 0.01
 
 
 def require_enough_data(spec: ModelFile, experiments: Sequence[Experiment]) -> None:
@@ -57,7 +62,7 @@ def relative_errors(grid: Grid, predicted: np.ndarray | None) -> np.ndarray:
 
 
 def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
-    """Outputs that stay far from their measurements even when the profiles are all but free."""
+    """Outputs that stay far from their measurements even when the profiles are all but free, and serve them alone."""
     grid = problem.grid
 
     def missed(path: Path) -> np.ndarray:
@@ -66,11 +71,11 @@ def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
         far = (np.abs(grid.misfit(predicted)) > 3 * grid.noise).sum(axis=0) > 0.25 * grid.seen.sum(axis=0)
         return np.where(far, relative_errors(grid, predicted), 0)
 
-    if (missed(estimate.path) < _MISSED).all():
-        return []
-    spread = np.maximum(estimate.spread * _FREEING, estimate.size / np.sqrt(grid.duration))
-    freed = iterate(problem, replace(estimate, spread=spread, fit_parameters=True), 10, tolerance=1e-3)
-    shares = dict(zip(problem.dynamics.spec.outputs, missed(freed.path)))
+    least = missed(estimate.path)
+    for output in range(len(least)):
+        if least[output] >= _MISSED:
+            least = np.minimum(least, missed(_serving_only(problem, output)))
+    shares = dict(zip(problem.dynamics.spec.outputs, least))
     listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items() if share >= _MISSED)
     if not listed:
         return []
@@ -78,6 +83,21 @@ def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
         f"The known balances cannot fit the data, whatever the closures do: they miss {listed}. Check the structure, "
         "signs, units and limits of those equations, or add a closure to them; training cannot make up for this."
     ]
+
+
+def _serving_only(problem: Problem, output: int) -> Path:
+    """A joint fit serves the quietest sensor at any cost to the others, and bends the parameters to it.
+
+    So this one begins anew from the guesses, with loose balances first: tight ones allow only short steps.
+    """
+    grid = problem.grid
+    factor = _IGNORED * grid.sensors.spread / grid.noise.min(axis=0)
+    factor[output] = 1
+    alone = first_estimate(problem, problem.dynamics.unknowns.guess, fit_parameters=True)
+    alone = replace(alone, spread=alone.spread * _FREEING, noise_factor=factor)
+    for looseness in _STAGES:
+        alone = iterate(problem, replace(alone, looseness=looseness), _STEPS, _LEAST_GAIN)
+    return alone.path
 
 
 def confounded_closures(problem: Problem, path: Path) -> list[str]:
