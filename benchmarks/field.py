@@ -29,6 +29,8 @@ _SCORED = {"debutanizer": ["C4"], "dryer": ["Tdry"], "exchanger": ["Tout"], "emp
 _SCORED |= {"winding": ["y1", "y2"], "tanks": ["y"]}
 _UNSCORED = {"dryer": ["Twet", "moisture"]}
 _SPLIT = 0.7
+# The linear errors in the data's README. The lower of that and this run's counts, so that a weak baseline cannot flatter.
+_RECORDED = {"C4": 0.093, "Tdry": 2.47, "Tout": 0.426, "y1": 0.181, "y2": 0.498, "pos": 13.8, "cX": 2.69}
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,9 @@ def _linear(logs: Logs) -> dict[str, float]:
         form, run = mean_batch(fits, index) if len(logs.fit) > 1 else best_linear(fits[0], index)
         errors[name] = rms(run(test) - test.outputs[WARM_UP:, index] for test in tests)
         print(f"\n{logs.plant} {name}: the linear baseline ({form}) has {errors[name]:.4g}", flush=True)
+        if os.environ.get("FIELD_SPLIT") != "1" and _RECORDED.get(name, np.inf) < errors[name]:
+            errors[name] = _RECORDED[name]
+            print(f"The data's README has {errors[name]:g} for a linear model, so that is used.")
     return errors
 
 

@@ -9,8 +9,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter, lfiltic
 
 WARM_UP = 10
-_ORDERS, _DELAYS = (1, 2, 3, 4, 6, 8), (0, 1, 2, 3, 5, 8, 12)
-_REFINED = 4  # the ARX models that are also refined on their free run
+_ORDERS, _DELAYS = (1, 2, 3, 4), (0, 1, 2, 3, 5, 8, 12)
 _TRAINING = 0.7
 
 Weights = np.ndarray  # of past outputs, then of inputs, then a constant
@@ -51,9 +50,7 @@ def best_linear(fit: Experiment, index: int) -> tuple[str, Callable[[Experiment]
         run = _free_run(weights, form[0], _lagged(inputs, *form[:2])[rest], output[rest])
         return float(np.mean((run - output[cut:]) ** 2))
 
-    arx = sorted(product(_ORDERS, _DELAYS, [False]), key=error)
-    refined = {form[:2] for form in arx[:_REFINED]} | set(product(_ORDERS[:3], _DELAYS[:2]))
-    order, delay, output_error = min([arx[0], *((*form, True) for form in sorted(refined))], key=error)
+    order, delay, output_error = min(product(_ORDERS, _DELAYS, (False, True)), key=error)
     weights = _fit(inputs, output, order, delay, output_error)
     return (
         f"{'output error' if output_error else 'ARX'}, order {order}, delay {delay}",

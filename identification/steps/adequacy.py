@@ -9,7 +9,7 @@ from ...models import Experiment, HybridloopError, InputError, ModelFile
 from ..numerics.grid import Grid
 from ..numerics.smoothing.gauss_newton import iterate
 from ..numerics.smoothing.problem import TIGHT, Estimate, Path, Problem
-from ..numerics.smoothing.solver import first_estimate
+from ..numerics.smoothing.solver import balances_hold, first_estimate
 
 # The share of an output's variation that is worth a warning, if no profile can explain it.
 _MISSED = 0.08
@@ -74,7 +74,11 @@ def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
     least = missed(estimate.path)
     for output in range(len(least)):
         if least[output] >= _MISSED:
-            least = np.minimum(least, missed(_serving_only(problem, output)))
+            alone = _serving_only(problem, output, least[output])
+            if balances_hold(problem, alone):
+                least = np.minimum(least, missed(alone.path))
+            else:
+                least[output] = 0  # The search has failed, which proves nothing about the balances.
     shares = dict(zip(problem.dynamics.spec.outputs, least))
     listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items() if share >= _MISSED)
     if not listed:
@@ -85,19 +89,20 @@ def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
     ]
 
 
-def _serving_only(problem: Problem, output: int) -> Path:
+def _serving_only(problem: Problem, output: int, share: float) -> Estimate:
     """A joint fit serves the quietest sensor at any cost to the others, and bends the parameters to it.
 
     So this one begins anew from the guesses, with loose balances first: tight ones allow only short steps.
     """
     grid = problem.grid
     factor = _IGNORED * grid.sensors.spread / grid.noise.min(axis=0)
-    factor[output] = 1
+    # With the share that was missed as its noise, a true misfit cannot break the balances.
+    factor[output] = max(share * grid.sensors.spread[output] / np.median(grid.noise[grid.seen[:, output], output]), 1)
     alone = first_estimate(problem, problem.dynamics.unknowns.guess, fit_parameters=True)
     alone = replace(alone, spread=alone.spread * _FREEING, noise_factor=factor)
     for looseness in _STAGES:
         alone = iterate(problem, replace(alone, looseness=looseness), _STEPS, _LEAST_GAIN)
-    return alone.path
+    return alone
 
 
 def confounded_closures(problem: Problem, path: Path) -> list[str]:
