@@ -1,4 +1,5 @@
 from .diagnosis.ranking import Diagnosis, diagnose
+from .drafting.drafts import draft
 from .importing import import_closure
 from .pipeline import Identification, Options, identify
 from .steps.step1_profiles import Profiles, estimate_profiles
@@ -12,6 +13,7 @@ __all__ = [
     "Options",
     "Profiles",
     "diagnose",
+    "draft",
     "estimate_profiles",
     "identify",
     "import_closure",

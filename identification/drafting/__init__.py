@@ -1,0 +1,1 @@
+"""A model file from logs alone: gains, lags, dead times and integrators."""
