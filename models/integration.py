@@ -20,6 +20,9 @@ _C = ((), (-5.6688,), (-2.430093356833875, -0.2063599157091915),
       (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
       (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054))  # fmt: skip
 
+# Crossing a switch takes some 40 attempts. After many more it is being slid along, and is followed in equal steps.
+_SLIDING_AFTER, _SLIDING_STEPS = 300, 500
+
 Rates = Callable[[ca.SX], ca.SX]
 
 
@@ -121,6 +124,7 @@ class Integrator:
         self._names, self._seconds, self._time_unit = list(spec.states), spec.seconds, spec.time_unit
         self._low, self._high = limits_of(spec.states)
         self._sizes = np.array([abs(table.initial or 0) for table in spec.states.values()], float)
+        self._switches = any(tree.switching_names for tree in spec.trees().values())
         self._no_floor = np.zeros(len(self._names))
         drift = clock_drift(spec, held.numel())
         self._drift = drift if drift.any() else None
@@ -159,10 +163,13 @@ class Integrator:
 
     def _advance(self, state: np.ndarray, held: np.ndarray, duration: float, floor: np.ndarray) -> np.ndarray:
         left = step = duration
-        for _ in range(self._MAX_ATTEMPTS):
+        for attempt in range(self._MAX_ATTEMPTS):
+            # A state that slides along a switch, as under a thermostat, crosses it in every step however short.
+            least = duration / _SLIDING_STEPS if self._switches and attempt > _SLIDING_AFTER else 0.0
+            step = min(max(step, least), left)
             new, errors, sizes = self._attempt(state, held, step, self._sizes, floor)
             error = float(errors[0])
-            if error <= 1:
+            if error <= 1 or (step <= least and error < np.inf):
                 state, self._sizes, left = new, sizes, left - step
                 if left <= 1e-12 * duration:
                     return state

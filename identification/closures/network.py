@@ -170,7 +170,7 @@ class Network:
         )
 
     def with_weights(self, weights: np.ndarray) -> Self:
-        return replace(self, weights=weights)
+        return self if np.array_equal(weights, self.weights) else replace(self, weights=weights, fallback=None)
 
     def value(self, inputs: ca.SX, weights: ca.SX) -> ca.SX:
         if not self.inputs:

@@ -111,8 +111,8 @@ class Grid:
         for rows in np.split(np.arange(len(self)), np.flatnonzero(self.stretch_begins)[1:]):
             measured = rows[self.seen[rows].any(axis=1)]
             if self.dynamic and len(measured):
-                samples = np.cumsum(self.counts[measured].max(axis=1))
-                count = min(np.searchsorted(samples, DEFAULT_WARMUP) + 1, max(int(_MOST_WARM_UP * len(measured)), 1))
+                samples, most = np.cumsum(self.counts[measured].max(axis=1)), int(_MOST_WARM_UP * len(measured)) or 1
+                count = min(int(np.searchsorted(samples, DEFAULT_WARMUP)) + 1, most)
                 marks[rows[0] : measured[count - 1] + 1] = True
         return marks
 

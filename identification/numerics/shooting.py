@@ -35,6 +35,9 @@ _MOST_GROWTH, _MOST_SEGMENTS = 1e3, 100
 # Falls in the sum of squares that end a round, and the whole fit. Noise alone gives about one for each unknown.
 _STEP_GAIN, _ROUND_GAIN = 0.05, 0.3
 _STEPS_A_ROUND = 6
+# Each output's error variance is at least this share of the outputs' mean: one that happens to fit very well must not
+# be bought at the cost of all the others.
+SHARED_ERROR = 0.1
 # A run that leaves its start's magnitudes by this factor has exploded, and is no start for the next fit.
 _EXPLODED = 100
 # Weights are of order one. Those in a group start at the first precision; the others stay nearly free.
@@ -236,8 +239,7 @@ class Shooting(Generic[Form_co]):
             errors[:, output] = errors[:, output].clip(-ceiling, ceiling)
         excess = ((errors**2 - used * noise**2).sum(axis=0) / count).clip(0)
         self.model_error = excess = excess if self._known_error is None else self._known_error
-        # An output that happens to fit very well must not be bought at the cost of all the others.
-        sd = np.sqrt(noise**2 + excess + 0.1 * excess.mean() * (excess > noise.mean(axis=0) ** 2))
+        sd = np.sqrt(noise**2 + excess + SHARED_ERROR * excess.mean() * (excess > noise.mean(axis=0) ** 2))
         floor = np.where(count > 3 * self._free, 0.01, 0.7) if not grid.sensors.declared.all() else 0.7
         sd *= np.sqrt(((errors / sd) ** 2).sum(axis=0) / count).clip(floor) if not excess.any() else 1
         lasting = np.ones(len(spread))

@@ -1,6 +1,6 @@
 """From the winning fit to a model: closures as ONNX, scores, and the error levels that estimators will need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 
 from ...models import Experiment, HybridloopError, Model, ModelFile
 from ...models.model import Closure
+from ..closures.interface import Form
 from ..numerics.dynamics import Dynamics
 from ..numerics.grid import FOLDS, Grid
+from ..numerics.shooting import Fit
 from ..numerics.states import state_magnitudes
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
 from .error_levels import error_levels
+from .held_out import Stretch, free_run_errors, stretches_of
 
 
 def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], extra_scores: dict[str, Any]) -> Model:
@@ -23,16 +26,8 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
             "runs away, and give states their `min` and `max`, and parameters a better `guess`."
         )
     dynamics = Dynamics(spec, fit.forms)
-
-    def along_run(texts: Sequence[str], static: np.ndarray = fit.static) -> np.ndarray:
-        return dynamics.evaluator(texts).rows(fit.states, grid.sampled_inputs, np.zeros((len(grid), 0)), static)[0]
-
-    closures = {}
-    for name, form in fit.forms.items():
-        inputs = along_run(form.inputs)
-        low, high = (tuple(ends.tolist()) for ends in (inputs.min(axis=0), inputs.max(axis=0)))
-        closures[name] = Closure(name, form.inputs, form.to_onnx(), low, high, form.family, form.description)
-    values = along_run(list(spec.parameters))[grid.first]
+    along_run = _along(dynamics, grid, fit)
+    values = along_run(list(spec.parameters), fit.static)[grid.first]
     shifted = fit.static.copy()
     shifted[: len(fit.codes)] += 0 if fit.code_sd is None else np.minimum(fit.code_sd, 2)
     parameter_sd = np.abs(along_run(list(spec.parameters), shifted)[grid.first] - values).mean(axis=0)
@@ -53,13 +48,9 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
         "candidates": {label: rmse(spec, scored, predicted) for label, predicted in tuned.held_out.items()},
         "parameters_by_experiment": by_experiment,
     }
-    return Model(
+    model = Model(
         spec,
-        {
-            name: table.clip(value)
-            for (name, table), value in zip(spec.parameters.items(), values.mean(axis=0).tolist())
-        },
-        closures,
+        *_fitted_parts(spec, grid, fit),
         _noise_levels(spec, grid, stated),
         dict(zip(spec.parameters, parameter_sd.tolist())),
         error_levels(spec, tuned),
@@ -67,12 +58,61 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
         scores | extra_scores,
         [experiment.provenance() for experiment in experiments],
     )
+    if (grid.counts <= 1).all() or tuned.restarts:
+        return model
+    # Rows that were averaged for speed would add an error of their own, so the quoted one is `predict`'s.
+    errors = free_run_errors(held_out_stretches(model, tuned, experiments, tuned.nested), grid)
+    exact = _scores_of(spec, errors or {})
+    return replace(model, scores={**model.scores, **{key: model.scores[key] | found for key, found in exact.items()}})
+
+
+def held_out_stretches(
+    model: Model, tuned: Tuned, experiments: Sequence[Experiment], labels: Sequence[str]
+) -> list[Stretch]:
+    """Each fold's model is `model` with the parameters and closures of that fold's fit of a candidate."""
+    models = []
+    for fold, label in enumerate(labels):
+        parameters, closures = _fitted_parts(
+            model.spec, tuned.grid, tuned.fold_fits[label][fold], tuned.grid.folds != fold
+        )
+        models.append(replace(model, parameters=parameters, closures=closures))
+    return stretches_of(tuned.grid, experiments, models)
+
+
+def _along(dynamics: Dynamics, grid: Grid, fit: Fit[Form]) -> Callable[[Sequence[str], np.ndarray], np.ndarray]:
+    none = np.zeros((len(grid), 0))
+    return lambda texts, static: dynamics.evaluator(texts).rows(fit.states, grid.sampled_inputs, none, static)[0]
+
+
+def _fitted_parts(
+    spec: ModelFile, grid: Grid, fit: Fit[Form], used: np.ndarray | None = None
+) -> tuple[dict[str, float], dict[str, Closure]]:
+    """The parameters and the closures, as they were fitted to the rows marked in `used`."""
+    along_run, used = _along(Dynamics(spec, fit.forms), grid, fit), np.ones(len(grid), bool) if used is None else used
+    closures = {}
+    for name, form in fit.forms.items():
+        inputs = along_run(form.inputs, fit.static)[used]
+        low, high = (tuple(ends.tolist()) for ends in (inputs.min(axis=0), inputs.max(axis=0)))
+        closures[name] = Closure(name, form.inputs, form.to_onnx(), low, high, form.family, form.description)
+    values = along_run(list(spec.parameters), fit.static)[used & (grid.first | ~np.roll(used, 1))].mean(axis=0)
+    return {name: table.clip(value) for (name, table), value in zip(spec.parameters.items(), values.tolist())}, closures
+
+
+def _scores_of(spec: ModelFile, errors: Mapping[int, np.ndarray]) -> dict[str, Any]:
+    stated, ranges = {}, {}
+    for index, name in enumerate(spec.outputs):
+        if squares := [own**2 for fold in errors.values() if len(own := fold[np.isfinite(fold[:, index]), index])]:
+            by_fold = [float(np.sqrt(own.mean())) for own in squares]
+            stated[name], ranges[name] = float(np.sqrt(np.concatenate(squares).mean())), [min(by_fold), max(by_fold)]
+    return {"validation_rmse": stated, "validation_range": ranges}
 
 
 def rmse(spec: ModelFile, grid: Grid, predicted: np.ndarray) -> dict[str, float]:
     ceiling = 1e3 * grid.sensors.spread
     errors = np.abs(grid.misfit(predicted))
-    squares = (np.where(errors < ceiling, errors, ceiling) ** 2).sum(axis=0)
+    # The figure is for single samples, so what averaging took out of their scatter is put back.
+    averaged_away = grid.seen * grid.sensors.scatter**2 * (1 - 1 / grid.counts.clip(1))
+    squares = (np.where(errors < ceiling, errors, ceiling) ** 2 + averaged_away).sum(axis=0)
     return {
         name: float(np.sqrt(total / n)) for name, total, n in zip(spec.outputs, squares, grid.seen.sum(axis=0)) if n
     }
@@ -114,8 +154,7 @@ def _start_prior(
 def _noise_levels(spec: ModelFile, grid: Grid, held_out: dict[str, float]) -> dict[str, float]:
     """Scatter between samples overstates the noise where they are sparse, or, in a static model, in no order."""
     errors = np.array([held_out.get(name, 0) for name in spec.outputs])
-    averaged = np.sqrt((grid.counts * grid.seen).sum(axis=0) / grid.seen.sum(axis=0).clip(1))
-    levels = (np.minimum(grid.sensors.noise, 1.2 * errors * averaged) if spec.states else errors).tolist()
+    levels = (np.minimum(grid.sensors.noise, 1.2 * errors) if spec.states else errors).tolist()
     found = {name: table.noise or level for (name, table), level in zip(spec.outputs.items(), levels)}
     return {
         name: level for name, level in found.items() if level > 0 and (name in held_out or spec.outputs[name].noise)

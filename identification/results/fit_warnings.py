@@ -19,7 +19,7 @@ def fit_warnings(model: Model, tuned: Tuned, searched_sd: dict[str, float]) -> l
             users = [equation for equation, tree in spec.trees().items() if name in tree.names]
             warnings.append(
                 f"The data did not move the parameter {name}{f' in the equation of {_listed(users)}' if users else ''}: "
-                f"it has no effect on any measured output, so {model.parameters[name]:g} is no result. "
+                f"it has no effect on any measured output at the fitted values, so {model.parameters[name]:g} is no result. "
                 "Log a run in which it matters, or make it a constant."
             )
     return warnings

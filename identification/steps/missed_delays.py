@@ -19,7 +19,8 @@ from .searched_parameters import row_seconds
 # A shift is worth a line in the file if it cuts the RMS error by a tenth, and noise cannot explain that: chance gives
 # this fall in the deviance less than once in ten thousand tries.
 _WORTHWHILE, _SIGNIFICANT = 0.9, 15.0
-_STEPS, _LONGEST_ROWS = 4, 64
+_SETTLE, _STEPS, _LONGEST_ROWS, _KEPT_SAMPLES = 12, 2, 64, 0.9
+_EARLIEST_ROWS = 4  # A logger's clocks differ by a few rows at most.
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ def missed_delays(spec: ModelFile, experiments: Sequence[Experiment], grid: Grid
     """The most telling first. Each is found with those before it in place."""
     trials, timing, row = Trials(spec, experiments, grid, fit), spec.timing(), row_seconds(experiments)
     row *= max(round(float(np.median(grid.steps[grid.steps > 0])) / row / 4), 1) if grid.steps.any() else 1
-    best, found = trials.run(trials.start, timing, {}, _STEPS), []
+    # Settled first, or the steps that each trial takes would pass for its gain.
+    best, found = trials.run(trials.start, timing, {}, _SETTLE), []
     trials.count_errors_of(best)
     measured = [name for name, seen in zip(spec.outputs, grid.seen.T) if seen.any()]
     moving = [name for name, values in zip(spec.inputs, grid.inputs.T) if np.ptp(values)]
@@ -48,10 +50,12 @@ def missed_delays(spec: ModelFile, experiments: Sequence[Experiment], grid: Grid
         def depth(rows: int) -> float:
             if rows not in tried:
                 tried[rows] = trials.run(best, _shifted(spec, timing, name, rows * row), {}, _STEPS)
-            return trials.deviance(tried[rows])
+            # A shift that pushes samples off the log's end may just have lost the awkward ones.
+            kept = (tried[rows].grid.seen.sum(axis=0) >= _KEPT_SAMPLES * grid.seen.sum(axis=0)).all()
+            return trials.deviance(tried[rows]) if kept else np.inf
 
         rows = min((0, 1, -1), key=depth)
-        while rows and abs(rows) < _LONGEST_ROWS and depth(2 * rows) < depth(rows):
+        while rows and -_EARLIEST_ROWS < rows < _LONGEST_ROWS and depth(2 * rows) < depth(rows):
             rows *= 2
         reach = abs(rows) // 2
         while reach:

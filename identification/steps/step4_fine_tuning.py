@@ -31,7 +31,7 @@ class Candidate:
     tuned: bool = True
     short_runs_first: bool = True
     frozen: bool = False  # not even its parameters are fitted
-    flexible: bool = False  # it must beat the others in every fold
+    flexible: bool = False  # it must beat the others clearly, and lose no fold
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,14 @@ class Tuned:
     fit: Fit[Form]
     chosen: str
     held_out: dict[str, np.ndarray]  # each candidate's free run, every row from the fold that did not see it
-    nested: np.ndarray | None = None  # likewise, but in each fold of the candidate that the other folds would choose
+    fold_fits: Mapping[str, list[Fit[Form]]]  # by candidate
+    nested: list[str]  # for each fold, the candidate that the other folds would choose
+    restarts: bool  # whether free runs had to be cut to stay stable
 
     @property
     def stated(self) -> np.ndarray:
         """The held-out run that errors are quoted from. Score it against `grid.for_scoring`."""
-        return self.held_out[self.chosen] if self.nested is None else self.nested
+        return stitched(self.grid, [self.held_out[label] for label in self.nested])
 
 
 def tune_closures(
@@ -105,21 +107,23 @@ def compete(
 
     `typical` shows where free runs must be cut to stay stable. Candidates that `earlier` has tried are not tried again.
     """
-    begins, held_out = Shooting(spec, grid, typical).stable_segments(), dict(earlier.held_out) if earlier else {}
-    new = [candidate for candidate in candidates if candidate.label not in held_out]
+    begins, by_label = Shooting(spec, grid, typical).stable_segments(), dict(earlier.fold_fits) if earlier else {}
+    new = [candidate for candidate in candidates if candidate.label not in by_label]
     tasks = [(spec, grid, begins, candidate, fold) for candidate in new for fold in range(FOLDS)]
     fits = workers.map(f"Fine-tuning {'further' if earlier else 'through the simulation'}", _fit, tasks)
-    by_label = {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(new)}
-    held_out |= {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
+    by_label |= {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(new)}
+    held_out = {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
     predictions, flexible = [held_out[c.label] for c in candidates], [c.flexible for c in candidates]
-    winner, stated = candidates[choose(grid, predictions, flexible, range(FOLDS))], nested(grid, predictions, flexible)
-    if earlier and winner.label not in by_label:
-        return replace(earlier, held_out=held_out, nested=stated)
+    winner = candidates[choose(grid, predictions, flexible, range(FOLDS))]
+    labels = [candidates[index].label for index in nested(grid, predictions, flexible)]
+    if earlier and winner.label == earlier.chosen:
+        return replace(earlier, held_out=held_out, fold_fits=by_label, nested=labels)
     starts = sorted(by_label[winner.label], key=lambda fit: loss(grid, fit.predicted))[:2]
     finals = workers.map(
         "Fitting to all the data", _fit, [(spec, grid, begins, winner, None, start) for start in starts]
     )
-    return Tuned(grid, min(finals, key=lambda fit: loss(grid, fit.predicted)), winner.label, held_out, stated)
+    final = min(finals, key=lambda fit: loss(grid, fit.predicted))
+    return Tuned(grid, final, winner.label, held_out, by_label, labels, bool((begins & ~grid.first).any()))
 
 
 def _resuming(label: str, fit: Fit[Form]) -> Candidate:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...models import ModelFile
 from ..closures.interface import Form
+from ..numerics.floors import above_zero
 from ..numerics.grid import FOLDS, Grid
-from ..numerics.shooting import Fit, Shooting
+from ..numerics.shooting import SHARED_ERROR, Fit, Shooting
 
 # In the mean squared error: a difference below the first is a tie, and a flexible closure must win by the second.
 _TIE, _CLEAR = 0.05, 0.1
@@ -42,66 +43,68 @@ def held_out_run(spec: ModelFile, shooting: Shooting[Form], begins: np.ndarray, 
     begins = training_begins(grid, begins, fold) | (grid.stretch_begins & held)
     runner = Shooting(spec, grid, replace(fit, states=states))
     used = ~held | grid.warm_up | restarts
-    ran = runner.tune(begins, used, rounds=2, free=0, model_error=shooting.model_error)
-    return replace(ran, forms=shooting.fit.forms)
+    return runner.tune(begins, used, rounds=2, free=0, model_error=shooting.model_error)
 
 
-def stitched(grid: Grid, predictions: Sequence[np.ndarray]) -> np.ndarray:
+def stitched(grid: Grid, predictions: Sequence[np.ndarray | None]) -> np.ndarray:
     """Each row from the prediction for its own fold."""
     return np.array(predictions)[grid.folds, np.arange(len(grid))]
 
 
 def loss(grid: Grid, predicted: np.ndarray | None) -> float:
-    return _log_sum(_squares(grid, predicted))
+    assert predicted is not None
+    return float(_surprise(grid, predicted, np.ones(len(grid), bool)).sum())
 
 
 def choose(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], folds: Sequence[int]) -> int:
     """The candidates come simplest first. Only the rows of these `folds` are looked at.
 
-    A flexible one runs only if it beats the best of the others in every fold, and clearly over all of them.
+    A flexible one runs only if it clearly beats the best of the others, and loses no fold by more than chance.
     """
     grid = grid.for_scoring
-    squares = np.array([_squares(grid, predicted) for predicted in predictions]) * np.isin(grid.folds, folds)[:, None]
+    surprises = np.array([_surprise(grid, predicted, np.isin(grid.folds, folds)) for predicted in predictions])
     simple = [index for index, one in enumerate(flexible) if not one]
-    incumbent = simple[_simplest_as_good(squares[simple])]
-    outputs = (squares[incumbent].sum(axis=0) > 0).sum()
-
-    def gain(index: int, rows: np.ndarray | slice) -> float:
-        return _log_sum(squares[incumbent][rows]) - _log_sum(squares[index][rows])
-
+    incumbent = simple[_simplest_as_good(surprises[simple])]
     parts = [rows for fold in folds if grid.seen[rows := grid.folds == fold].any()]
-    winners = [
-        index
-        for index in np.flatnonzero(flexible).tolist()
-        if gain(index, slice(None)) > _CLEAR * outputs and all(gain(index, rows) > 0 for rows in parts)
-    ]
-    return winners[_simplest_as_good(squares[winners])] if winners else incumbent
+    to_beat = [_surprise(grid, predictions[incumbent], rows) for rows in parts]
+
+    def wins(index: int) -> bool:
+        gain, error = _with_error(surprises[incumbent] - surprises[index])
+        in_folds = [_with_error(bar - _surprise(grid, predictions[index], rows)) for rows, bar in zip(parts, to_beat)]
+        return gain > max(_CLEAR, error) and all(gain > -error for gain, error in in_folds)
+
+    winners = [index for index in np.flatnonzero(flexible).tolist() if wins(index)]
+    return winners[_simplest_as_good(surprises[winners])] if winners else incumbent
 
 
-def nested(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool]) -> np.ndarray:
-    """Each fold from the candidate that the other folds choose, so that its error does not profit from the choice."""
-    others = [[other for other in range(FOLDS) if other != fold] for fold in range(FOLDS)]
-    return stitched(grid, [predictions[choose(grid, predictions, flexible, folds)] for folds in others])
+def nested(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool]) -> list[int]:
+    """For each fold the candidate that the other folds choose, so that its error does not profit from the choice."""
+    return [choose(grid, predictions, flexible, [f for f in range(FOLDS) if f != fold]) for fold in range(FOLDS)]
 
 
-def _squares(grid: Grid, predicted: np.ndarray | None) -> np.ndarray:
-    assert predicted is not None
-    errors = np.nan_to_num(grid.misfit(predicted) / grid.sensors.spread, nan=5).clip(-5, 5)
-    noise = grid.noise / grid.sensors.spread
-    # Noisier values count for less, as far as noise rather than the model dominates the error.
-    return errors**2 * np.median(noise**2 + 1e-4, axis=0) / (noise**2 + 1e-4)
+def _surprise(grid: Grid, predicted: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each row's share of the deviance e²/v + log v, as a mean over each output's samples and then over the outputs.
+
+    The error e has the variance v of the noise and the model's own error together, just as in the fit. A difference in
+    the sum is about that in the logarithm of the mean squared error.
+    """
+    seen, spread = grid.seen[rows], grid.sensors.spread
+    errors = np.nan_to_num(grid.misfit(predicted)[rows] / spread, nan=5).clip(-5, 5)
+    noise, counts = (grid.noise[rows] / spread) ** 2, seen.sum(axis=0)
+    excess = ((errors**2 - seen * noise).sum(axis=0) / counts.clip(1)).clip(0)
+    variance = noise + excess + SHARED_ERROR * excess.sum() / max((counts > 0).sum(), 1)
+    if not grid.dynamic:
+        variance = np.minimum(variance, above_zero((errors**2).sum(axis=0) / counts.clip(1)))  # Its noise is a guess.
+    return (seen * (errors**2 / variance + np.log(variance)) / counts.clip(1)).sum(axis=1) / max((counts > 0).sum(), 1)
 
 
-def _log_sum(squares: np.ndarray) -> float:
-    return float(np.log(squares.sum(axis=0) + 1e-12).sum())
+def _with_error(shares: np.ndarray) -> tuple[float, float]:
+    """The sum, and its standard error from contiguous blocks."""
+    blocks = np.array([part.sum() for part in np.array_split(shares, _BLOCKS)])
+    return float(blocks.sum()), float(blocks.std(ddof=1) * np.sqrt(_BLOCKS))
 
 
-def _simplest_as_good(squares: np.ndarray) -> int:
+def _simplest_as_good(surprises: np.ndarray) -> int:
     """The first candidate within one standard error of the best, and within a tie."""
-    best = int(np.argmin([_log_sum(one) for one in squares]))
-    totals = squares[best].sum(axis=0)
-    shares = (squares / (totals + 1e-12)).sum(axis=2) / max((totals > 0).sum(), 1)
-    blocks = np.array([part.sum(axis=1) for part in np.array_split(shares[:, shares.any(axis=0)], _BLOCKS, axis=1)])
-    excess = blocks - blocks[:, [best]]
-    tolerance = np.minimum(excess.std(axis=0, ddof=1) * np.sqrt(len(blocks)), _TIE)
-    return int(np.argmax(excess.sum(axis=0) <= tolerance))
+    excesses = [_with_error(one - surprises[surprises.sum(axis=1).argmin()]) for one in surprises]
+    return next(index for index, (excess, error) in enumerate(excesses) if excess <= min(error, _TIE))
