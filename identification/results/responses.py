@@ -94,6 +94,6 @@ def step_responses(model: Model, state: np.ndarray, channels: np.ndarray, durati
 def _linearised(model: Model, state: np.ndarray, channels: np.ndarray) -> list[np.ndarray]:
     """A, B, C and D, with time in seconds."""
     symbols = [ca.SX.sym("x", len(state)), ca.SX.sym("u", len(channels))]
-    equations = model.equations(*symbols, {})
+    equations = model.equations(symbols[0], symbols[1])
     slopes = [ca.jacobian(values, by) for values in (equations.rates, equations.outputs) for by in symbols]
     return [matrix.full() for matrix in ca.Function("slopes", symbols, slopes)(state, channels)]

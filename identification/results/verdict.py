@@ -67,6 +67,8 @@ def _compared(model: Model, rival: str, errors: dict[str, float]) -> str:
 
     clauses = [f"is {word}{on(names)}" for word, names in (("better", better), ("as good", level)) if names]
     if ratios:
-        ends = dict.fromkeys(f"{ratio:.1f}" for ratio in np.quantile(list(ratios.values()), [0, 1]))
+        ends = dict.fromkeys(
+            f"{ratio:.1f}" if ratio < 100 else "over 100" for ratio in np.quantile(list(ratios.values()), [0, 1])
+        )
         clauses.append(f"has {' to '.join(ends)} times the error{on(list(ratios))}")
     return f"{rival} {'; it '.join(clauses)}." if clauses else f"{rival} is worse."
