@@ -12,6 +12,7 @@ _COLLINEAR = 0.9  # of an input's variance: its gain is then three times as unce
 _PAST_ROWS = 8
 _FALSE_ALARMS = 1e-4  # for each input and output
 _FEEDBACK = 0.05  # of what an input's next value holds that is new; a long log makes any share significant
+_CALM = 0.9  # the share of rows in which a setpoint is taken to stand
 _ROUNDING = 1e-12
 
 
@@ -51,12 +52,15 @@ def following(samples: Samples, inputs: Sequence[int]) -> list[int]:
 
 
 def mirroring(samples: Samples, inputs: Sequence[int]) -> list[int]:
-    """The inputs that copy this output's every change in the same row, as under a controller with a fixed setpoint."""
-    changes, values = np.diff(samples.values), np.hstack(samples.rows.runs)
-    moves = {source: np.diff(samples.read(values[source])) for source in inputs}
-    return [
-        source for source in inputs if _left(moves[source][:, None], changes) < (1 - _COLLINEAR) * changes @ changes
-    ]
+    """The inputs that copy this output's changes in the same row, as a controller does between setpoint steps."""
+    changes, values, found = np.diff(samples.values), np.hstack(samples.rows.runs), []
+    for source in inputs:
+        moves = np.diff(samples.read(values[source]))
+        calm = np.abs(moves) <= np.quantile(np.abs(moves), _CALM)
+        total = float(moves[calm] @ moves[calm])
+        if total > _ROUNDING * len(moves) and _left(changes[calm, None], moves[calm]) < (1 - _COLLINEAR) * total:
+            found.append(source)
+    return found
 
 
 def _left(regressors: np.ndarray, values: np.ndarray) -> float:

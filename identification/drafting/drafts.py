@@ -74,10 +74,10 @@ def draft(
             raise InputError(
                 f"{name} is {samples.scale.mean:g} throughout the logs. Check its column, or leave it out."
             )
-        fed_back = following(samples, moving)
-        chosen[name] = choose(samples, moving, set(moving) - set(fed_back) if rows.as_logged else ())
+        looped = sorted({*following(samples, moving), *mirroring(samples, moving)})
+        chosen[name] = choose(samples, moving, set(moving) - set(looped) if rows.as_logged else ())
         outputs[name] = samples.scale, float(np.median(np.diff(samples.places))) * rows.seconds
-        if looped := sorted({*fed_back, *mirroring(samples, moving)}):
+        if looped:
             warnings.append(
                 f"the data look closed-loop: {name} foretells {', '.join(inputs[i] for i in looped)}. If a controller "
                 "or an operator acted on it, gains may be wrong, even in sign: use its setpoint as the input, or step "

@@ -11,13 +11,14 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from ...models.simulation import DEFAULT_WARMUP
 from .records import FOLDS, Samples
 from .structure import EARLY, LEAST_DAMPING, SHORTEST_LAG, Dynamics, Path, Structure, Term, bends, with_path
 
 # Signals are in standard deviations, so gains, starts and the logarithms of lags are all expected to be about one.
 # What the data cannot say stays near that. An offset, a drift and an integrator's start may be anything.
 _USUAL, _ANY = 1.0, 1e-4
-_FLOOR = 0.003**2  # of the output's variance: nothing is gained by fitting closer than this
+FLOOR = 0.003**2  # of the output's variance: nothing is gained by fitting closer than this
 _SETTLED = 1e-3  # a relative fall of the cost
 _NUDGE = 1e-4
 _MOST_DAMPING = 0.99
@@ -37,13 +38,22 @@ class Fit:
 
     @property
     def variance(self) -> float:
-        return float(np.mean(self.residuals**2)) + _FLOOR
+        return float(np.mean(self.residuals**2)) + FLOOR
+
+    @property
+    def persistence(self) -> float:
+        """The share of an error that the next sample repeats."""
+        return max(float(self.residuals[1:] @ self.residuals[:-1]) / len(self.residuals) / self.variance, 0)
+
+    @property
+    def independent(self) -> float:
+        """How many independent errors its samples are worth."""
+        return max(len(self.residuals) * (1 - self.persistence) / (1 + self.persistence), 2 * FOLDS)
 
     @property
     def noise(self) -> float:
         """The variance that white errors would need to leave the fit as uncertain as these do."""
-        follows = max(float(self.residuals[1:] @ self.residuals[:-1]) / len(self.residuals) / self.variance, 0)
-        return self.variance * min((1 + follows) / (1 - follows), len(self.residuals) / (2 * FOLDS))
+        return self.variance * len(self.residuals) / self.independent
 
 
 @dataclass(frozen=True)
@@ -173,32 +183,35 @@ class Fitter:
         return fit
 
     def held_out(self, fit: Fit, extra: np.ndarray | None = None) -> np.ndarray:
-        """Each sample's squared error when its fold is held out. `extra` are further regressors, a row each."""
+        """Each sample's error when its fold is held out; NaN if it sets a start. `extra` are further regressors, a row each."""
         samples, noise = self.samples, fit.noise
         design = np.vstack([fit.design, self.slopes(fit), *([] if extra is None else [extra])])
         added = len(design) - len(fit.design)
         priors = noise * np.append(fit.precision, np.full(added, _USUAL))
         curvature = design @ design.T + np.diag(priors)
         gradient = design @ fit.residuals - priors * np.append(fit.weights, np.zeros(added))
-        errors = np.empty(len(samples))
-        for fold in range(FOLDS):
-            held = samples.folds == fold
+        errors, firsts = fit.residuals.copy(), np.searchsorted(samples.run, samples.run)
+        sets_start = samples.at < samples.at[firsts] + DEFAULT_WARMUP
+        for fold in range(samples.folds[-1] + 1):
+            held = (samples.folds == fold) & ~sets_start
             part, residuals = design[:, held], fit.residuals[held]
             errors[held] = residuals - np.linalg.solve(curvature - part @ part.T, gradient - part @ residuals) @ part
-        dynamics = [path.dynamics for path in fit.structure]
+        # The inputs set a lag's state in time, but an integrator never forgets, so each stretch gets its own level.
+        integrates = any(path.dynamics.integrates for path in fit.structure)
         for stretch, warm_up in samples.stretches:
-            if dynamics and warm_up:
-                # Only a run's start is unknown, and an integrator's; later, the inputs have set the lags' states.
-                begins = stretch[0] == 0 or samples.run[stretch[0] - 1] != samples.run[stretch[0]]
-                slowest = max(dynamics, key=lambda one: (one.integrates, one.residence))
-                if begins or slowest.integrates:
-                    free = slowest.free(samples.at[stretch] - samples.at[stretch[0]])
-                    early, doubt = free[:warm_up], 0.0 if slowest.integrates else fit.variance
-                    errors[stretch] -= free * (early @ errors[stretch[:warm_up]]) / (early @ early + doubt)
-        squares = errors**2 + _FLOOR
-        for stretch, warm_up in samples.stretches:
-            squares[stretch[:warm_up]] = np.nan
-        return squares
+            if integrates:
+                errors[stretch] -= errors[stretch[:warm_up]].mean()
+            errors[stretch[:warm_up]] = np.nan
+        return errors
+
+    def news(self, fit: Fit, persistence: float) -> float:
+        """The least mean square of what each error adds to this share of the one before it."""
+        signals = np.vstack([fit.residuals, fit.design, self.slopes(fit)])
+        changes = (signals[:, 1:] - persistence * signals[:, :-1])[:, np.diff(self.samples.run) == 0]
+        errors, design = changes[0], changes[1:]
+        prior = np.mean(errors**2) * _USUAL + FLOOR
+        step = np.linalg.solve(design @ design.T + prior * np.eye(len(design)), design @ errors)
+        return float(np.mean((errors - step @ design) ** 2)) + FLOOR
 
     def gain_sds(self, fit: Fit) -> list[np.ndarray]:
         """Laid out like the gains."""

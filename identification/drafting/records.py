@@ -11,6 +11,8 @@ from ...models.series import held_means
 from ...models.simulation import DEFAULT_WARMUP
 
 FOLDS = 4
+_MOST_FOLDS = 32
+_MOST_IN_A_FOLD = 0.6  # of an input's moves, so that enough are left to learn from when it is held out
 _MOST_ROWS = 6000  # Longer logs are averaged, which bounds the time of a search.
 _WARM_UP_SHARE = 0.1  # of a stretch's samples, so that a rare output keeps most of them for the test
 _LONGEST_DELAY, _LONGEST_LAG = 0.15, 0.5  # of the longest run; beyond that it shows too little of a response
@@ -105,7 +107,16 @@ class Samples:
 
     @cached_property
     def folds(self) -> np.ndarray:
-        return np.arange(len(self)) * FOLDS // len(self)
+        """As long as they can be. Inputs that were stepped one after another need shorter ones."""
+        moves = np.hstack([np.abs(np.diff(run, prepend=run[:, :1])) for run in self.rows.runs])
+        sample = np.searchsorted(self.places, np.arange(moves.shape[1])).clip(max=len(self) - 1)
+        count = FOLDS
+        while True:
+            folds = np.arange(len(self)) * count // len(self)
+            spread = all(np.bincount(folds[sample], row).max() <= _MOST_IN_A_FOLD * row.sum() for row in moves)
+            if spread or 2 * count > min(_MOST_FOLDS, len(self) / FOLDS):
+                return folds
+            count *= 2
 
     @cached_property
     def stretches(self) -> list[tuple[np.ndarray, int]]:
@@ -114,5 +125,5 @@ class Samples:
         found = []
         for part in np.split(np.arange(len(self)), cuts):
             early = int((self.at[part] < self.at[part[0]] + DEFAULT_WARMUP).sum())
-            found.append((part, min(early, max(int(_WARM_UP_SHARE * len(part)), 1), len(part) - 1)))
+            found.append((part, min(early, max(int(_WARM_UP_SHARE * len(part)), 1))))
         return found

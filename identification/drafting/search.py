@@ -1,7 +1,7 @@
 """Chooses an output's structure. Of two structures, the larger stands only if it predicts held-out data better.
 
 It grows first on any gain, since one input's effect may show clearly only once another's is explained. Then all that
-does not gain more than its standard error is taken out again.
+does not gain more than its standard error, and than chance would, is taken out again.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .fitting import Fit, Fitter
+from .fitting import FLOOR, Fit, Fitter
 from .records import FOLDS, Samples
 from .structure import EARLY, SHORTEST_LAG, Dynamics, Path, Structure, Term, bends, curves, size, with_path
 
@@ -26,7 +26,11 @@ _SAMPLES_A_NUMBER = 4
 @dataclass(frozen=True)
 class Candidate:
     fit: Fit
-    squares: np.ndarray  # held out; NaN where a sample set a start
+    errors: np.ndarray  # held out; NaN where a sample set a start
+
+    @property
+    def squares(self) -> np.ndarray:
+        return self.errors**2 + FLOOR
 
     @property
     def error(self) -> float:
@@ -58,7 +62,8 @@ class _Search:
         self._delays = np.unique(np.geomspace(1, rows.longest_delay + 1, _SCANNED_DELAYS).round().astype(int)) - 1
         lags = np.geomspace(2 * SHORTEST_LAG, rows.longest_lag / 2, int(np.log2(rows.longest_lag)) + 1).tolist()
         self._bank = [Dynamics("lags", 1, (lag,)) for lag in lags]
-        self._bank += [Dynamics("oscillation", 2, (lag,), 0.3) for lag in lags[1:-1]]
+        self._bank += [Dynamics("oscillation", 2, (lag,), 0.3) for lag in lags[1:]]
+        self._bank = [dynamics for dynamics in self._bank if dynamics.fades_within(rows.longest_lag)]
         self._bank.append(Dynamics("integrator", 1, ()))
 
     def tried(self, structure: Structure, noise: float, steps: int) -> Candidate:
@@ -66,44 +71,67 @@ class _Search:
         return Candidate(fit, self.fitter.held_out(fit))
 
     def clearly(self, new: Candidate, old: Candidate) -> bool:
-        folds = (self.samples.folds == fold for fold in range(FOLDS))
+        folds = (self.samples.folds * FOLDS // (self.samples.folds[-1] + 1) == fold for fold in range(FOLDS))
         everywhere = all(np.nansum(new.squares[held]) < np.nansum(old.squares[held]) for held in folds)
         return everywhere and 2 * np.log(old.error / new.error) > _CLEAR
 
     def _merit(self, new: Candidate, old: Candidate, strict: bool) -> float:
         """Positive if `new` should replace `old`."""
-        growth = size(new.fit.structure) - size(old.fit.structure)
+        growth = _growth(new.fit.structure, old.fit.structure)
         bending = curves(new.fit.structure) - curves(old.fit.structure)
-        gain, price = 2 * np.log(old.error / new.error), _PRICE * abs(growth)
         if bending > 0 and not self.clearly(new, old):
             return -np.inf
-        if bending < 0 and _count(new) == _count(old) and not self.clearly(old, new):
-            return _CLEAR
+        # Chance alone lets a number gain the share of one independent error.
+        chance = 1 / (new if growth > 0 else old).fit.independent
+        price = max(_PRICE, chance if strict else chance / 2) * abs(growth)
         if strict:
             shares = old.squares / np.nansum(old.squares) - new.squares / np.nansum(new.squares)
             blocks = [np.nansum(block) for block in np.array_split(shares, _BLOCKS)]
             price = max(price, float(np.std(blocks, ddof=1) * np.sqrt(_BLOCKS)))
-        return float(gain - (np.sign(growth) * price if growth else _PRICE))
+        merit = float(2 * np.log(old.error / new.error) - np.sign(growth) * price - (0 if growth else _PRICE))
+        if merit > 0 and _count(new) > _count(old) and not self._explains_news(new.fit, old.fit):
+            return -np.inf
+        if merit <= 0 and _count(new) < _count(old) and strict and not self._explains_news(old.fit, new.fit):
+            return _PRICE
+        return merit
+
+    def _explains_news(self, larger: Fit, smaller: Fit) -> bool:
+        """An input can match a slow drift by chance, but not the changes from sample to sample as well.
+
+        Those are nearly independent, so Schwarz's criterion applies to them.
+        """
+        before, after = (self.fitter.news(fit, larger.persistence) for fit in (smaller, larger))
+        count, numbers = len(self.samples), max(_growth(larger.structure, smaller.structure), 1)
+        return bool(count * np.log(before / after) > numbers * np.log(count))
 
     def climbed(self, best: Candidate, moves: Callable[[Fit], Iterator[Structure]], strict: bool) -> Candidate:
-        left = set()
+        left, hopeless = set[frozenset[object]](), set[frozenset[object]]()
         for _ in range(_MOST_ROUNDS):
-            left.add(_outline(best.fit.structure))
+            left.add(now := _outline(best.fit.structure))
             noise, old = best.fit.noise, best
             structures = [one for one in dict.fromkeys(moves(best.fit)) if self._allowed(one)]
+            structures = [one for one in structures if _outline(one) ^ now not in hopeless]
             glances = [self.tried(one, noise, _GLANCE) for one in structures]
-            glances.sort(key=lambda one: -self._merit(one, old, strict))
-            settled = [self.tried(one.fit.structure, one.fit.noise, _SETTLE) for one in glances[:_FINALISTS]]
+            merits = np.array([self._merit(one, old, strict) for one in glances])
+            ranks = np.argsort(-merits, kind="stable")
+            # A change that has failed waits until the others are used up, which saves most of the time.
+            waiting = bool(hopeless)
+            hopeless |= {_outline(structures[i]) ^ now for i in ranks[_FINALISTS:] if merits[i] < 0}
+            settled = [self.tried(glances[i].fit.structure, glances[i].fit.noise, _SETTLE) for i in ranks[:_FINALISTS]]
+            settled = [one for one in settled if self._allowed(one.fit.structure)]
             fresh = [one for one in settled if _outline(one.fit.structure) not in left or one.error < old.error]
             best = max(fresh, key=lambda one: self._merit(one, old, strict), default=old)
             if self._merit(best, old, strict) <= 0:
-                return old
+                if not waiting:
+                    return old
+                best, hopeless = old, set()
         return best
 
     def _allowed(self, structure: Structure) -> bool:
         # Two integrators could not be told apart by an estimator.
         return (
             sum(path.dynamics.integrates for path in structure) <= 1
+            and all(path.dynamics.fades_within(self.samples.rows.longest_lag) for path in structure)
             and sum(path.dynamics.order for path in structure) <= _MOST_STATES
             and size(structure) * _SAMPLES_A_NUMBER <= len(self.samples)
             and all(len({term.input for term in path.terms}) == len(path.terms) for path in structure)
@@ -179,12 +207,12 @@ class _Search:
             yield replace(term, kick=not term.kick)
             if not term.kick and term.delay > 0:  # An inverse response is easily taken for a dead time.
                 yield replace(term, kick=True, delay=term.delay // 3)
-        yield replace(term, curve=() if term.curve else (0.0, 0.0))
         if term.delay != 0:
             yield replace(term, delay=0.0)
         if 0 <= term.delay < 1 and term.input in self.may_lead:
             yield replace(term, delay=EARLY)
         if self.fitter.whole_delays:
+            yield replace(term, curve=() if term.curve else (0.0, 0.0))
             yield from (replace(term, delay=term.delay + rows) for rows in (-1, 1) if term.delay + rows > 0)
 
     def _reshaped(self, path: Path) -> Iterator[Path]:
@@ -207,6 +235,13 @@ class _Search:
                 if old.order == 1 and new.kind != "lags" and new.order == 2 and len(path.terms) == 1:
                     term = path.terms[0]
                     yield Path(new, (replace(term, kick=True, delay=term.delay // 3),))
+
+
+def _growth(new: Structure, old: Structure) -> float:
+    """A further term counts for more if its dead time is long, as it was picked from more that might have fitted."""
+    after, before = ([max(term.delay, 0) for path in one for term in path.terms] for one in (new, old))
+    picked = np.log1p(after).sum() - np.log1p(before).sum() if len(after) != len(before) else 0.0
+    return float(size(new) - size(old) + picked)
 
 
 def _count(candidate: Candidate) -> int:

@@ -30,6 +30,10 @@ class Dynamics:
         """The mean time that its lags take."""
         return sum(self.lags) * {"lags": self.order, "oscillation": 2 * self.damping}.get(self.kind, 1)
 
+    def fades_within(self, rows: float) -> bool:
+        """A swing that the logs never see die down would fit any slow drift."""
+        return self.kind != "oscillation" or self.lags[0] * max(1 / self.damping, 2 * np.pi) <= rows
+
     def step(self, time: np.ndarray, kick: bool = False) -> np.ndarray:
         """The unit step response; for a `kick`, its slope times the first lag, which is what a zero adds."""
         time = np.maximum(time, 0)
@@ -92,7 +96,7 @@ def with_path(structure: Structure, index: int, *paths: Path) -> Structure:
 
 
 def size(structure: Structure) -> int:
-    """What a reader has to take in: states, and numbers that were fitted."""
+    """Its states and fitted numbers, apart from dead times."""
     return sum(
         path.dynamics.order
         + len(path.dynamics.lags)
