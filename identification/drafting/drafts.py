@@ -62,7 +62,7 @@ def draft(
     ]
     if together := collinear(rows, moving):
         warnings.append(
-            f"{', '.join(inputs[i] for i in together)}: each moves with other inputs, so one may have been given "
+            f"other inputs move together with {', '.join(inputs[i] for i in together)}, so one may have been given "
             "another's effect. Step them separately before using them for control."
         )
     chosen, outputs = {}, {}

@@ -21,7 +21,7 @@ _USUAL, _ANY = 1.0, 1e-4
 FLOOR = 0.003**2  # of the output's variance: nothing is gained by fitting closer than this
 _SETTLED = 1e-3  # a relative fall of the cost
 _NUDGE = 1e-4
-_MOST_DAMPING = 0.99
+_MOST_DAMPING = 0.9  # It then overshoots by 0.15 %; anything calmer is two lags.
 _CACHED = 1000  # responses; 48 MB at most
 
 

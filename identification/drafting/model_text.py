@@ -7,7 +7,7 @@ import numpy as np
 
 from ...models import ModelFile
 from .naming import unused_name
-from .records import Rows
+from .records import Rows, Scale
 from .search import Chosen
 from .structure import EARLY, LEAST_DAMPING, SHORTEST_LAG, Dynamics, Path, Term
 from .toml_text import commented, entry, key, number, quoted, sections, short
@@ -106,7 +106,7 @@ class ModelWriter:
         parts = [offset, *ends]
         if chosen.curved:
             comment = "the output is not linear"
-            parts.append(self._add("closures", f"{name}_curve", comment, inputs=[" + ".join(ends)], guess=0))
+            parts.append(self._curve(name, " + ".join(ends), scale, comment))
         fields = self._spec.outputs[name].model_dump(exclude_defaults=True) | {"equals": " + ".join(parts)}
         self._lines["outputs"].append(entry(name, fields))
 
@@ -168,6 +168,11 @@ class ModelWriter:
     def _gain(self, wanted: str, value: float, sd: float, meaning: str) -> str:
         return self._parameter(wanted, value, (value / _LATITUDE, value * _LATITUDE), f"{meaning}; sd {sd:.2g}")
 
+    def _curve(self, stem: str, argument: str, scale: Scale, comment: str) -> str:
+        """Limited to the range of what it corrects, or it could trade any constant with the operating point."""
+        room = short(scale.high - scale.low)
+        return self._add("closures", f"{stem}_curve", comment, inputs=[argument], guess=0, min=-room, max=room)
+
     def _signal(self, stem: str, term: Term, dead_time: float) -> str:
         source = felt = self._inputs[term.input]
         if dead_time:
@@ -176,7 +181,7 @@ class ModelWriter:
         if not term.curve:
             return f"({deviation})"
         name = self._add("algebraics", f"{stem}_{source}", equals=deviation)
-        curve = self._add("closures", f"{name}_curve", f"{source} does not act linearly", inputs=[name], guess=0)
+        curve = self._curve(name, name, self._rows.scales[term.input], f"{source} does not act linearly")
         return f"({name} + {curve})"
 
 

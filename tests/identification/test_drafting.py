@@ -89,7 +89,7 @@ def test_of_two_inputs_that_move_together_one_is_kept():
     u = steps(1)
     found = drafted({"u1": u, "u2": u + noise(0.01, 4), "y": through(u, [2], [8, 1]) + noise(0.1)})
     assert [response.gain for response in found.responses] == [pytest.approx(2, rel=0.05)]
-    assert warned(found, "u1, u2: each moves with other inputs")
+    assert warned(found, "move together with u1, u2")
 
 
 def test_inputs_that_were_stepped_one_after_another_are_all_found():
