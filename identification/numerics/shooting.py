@@ -244,9 +244,10 @@ class Shooting(Generic[Form_co]):
         sd *= np.sqrt(((errors / sd) ** 2).sum(axis=0) / count).clip(floor) if not excess.any() else 1
         lasting = np.ones(len(spread))
         if self.dynamics.spec.states:
-            lasting[:] = [
-                correlation_rows(column[rows]) ** _LASTING_POWER for column, rows in zip((errors / sd).T, used.T)
-            ]
+            lasting[:] = [correlation_rows(column[rows]) for column, rows in zip((errors / sd).T, used.T)]
+            # Among themselves the outputs count by their independent samples, or a dense one would drown a lab's.
+            independent = used.sum(axis=0) / lasting
+            lasting *= independent.sum() / max((used.sum(axis=0) / lasting**_LASTING_POWER).sum(), 1) or 1
             # A run's first sample has no model error in it yet, so it pins the start.
             sd[self._begins] = np.minimum(sd, noise + 0.1 * sd)[self._begins] / np.sqrt(lasting)
         self._weight, self._cap = (

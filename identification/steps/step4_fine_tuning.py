@@ -115,7 +115,10 @@ def compete(
     held_out = {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
     predictions, flexible = [held_out[c.label] for c in candidates], [c.flexible for c in candidates]
     winner = candidates[choose(grid, predictions, flexible, range(FOLDS))]
-    labels = [candidates[index].label for index in nested(grid, predictions, flexible)]
+    # A simple winner is there by default, not by luck, and is not charged with a rejected network's failure.
+    rivals = [candidate for candidate in candidates if winner.flexible or not candidate.flexible]
+    picks = nested(grid, [held_out[c.label] for c in rivals], [c.flexible for c in rivals])
+    labels = [rivals[index].label for index in picks]
     if earlier and winner.label == earlier.chosen:
         return replace(earlier, held_out=held_out, fold_fits=by_label, nested=labels)
     starts = sorted(by_label[winner.label], key=lambda fit: loss(grid, fit.predicted))[:2]

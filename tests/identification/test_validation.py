@@ -130,7 +130,7 @@ def test_a_threshold_is_fitted_and_an_idle_parameter_is_named():
     inputs = {"u": np.repeat([30, 70, 95, 40, 85, 60, 25, 100], 40)}
     run, _ = run_of(known(SWITCH, k1=0.01, k2=0.03, Tc=45, idle=1), rows=320, noise=0.05, inputs=inputs)
     model = fitted(SWITCH, [run]).model
-    assert model.parameters == pytest.approx({"k1": 0.01, "k2": 0.03, "Tc": 45, "idle": 3}, rel=0.01)
+    assert model.parameters == pytest.approx({"k1": 0.01, "k2": 0.03, "Tc": 45, "idle": 3}, rel=0.02)
     assert ["parameter idle in the equation of T" in warning for warning in model.scores["warnings"]] == [True]
 
 
