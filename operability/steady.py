@@ -75,7 +75,10 @@ class SteadyState:
         (low, high), start = limits_of(tables_by_name), np.array([table.start for table in tables_by_name.values()])
         count = len(free)
         spans = np.where(np.isfinite(high - low), high - low, np.where(start != 0, np.abs(start), 1))[:count]
-        self.scale = np.append(spans, state_scales(spec, start[count:]))
+        rooted = replace(model, spec=spec)
+        inputs = np.array([given.get(name, table.start) for name, table in spec.inputs.items()], float)
+        sizes = rooted.sizes_at(rooted.timing.steady(inputs), np.zeros(len(spec.outputs)))
+        self.scale = np.append(spans, state_scales(spec, start[count:], sizes))
         self.low, self.high, self.start = low / self.scale, high / self.scale, start / self.scale
         self.unknown, self.given = ca.SX.sym("z", len(start)), ca.SX.sym("p", len(given))
         known = dict(zip([*self.names, *given], entries(self.unknown * self.scale) + entries(self.given)))
@@ -84,7 +87,7 @@ class SteadyState:
         channels = steady_channels(model.spec, column(map(known.get, spec.inputs)), known.get(TIME, np.nan))
         # With the roots as states the channels may stand in another order.
         by_key = dict(zip((channel.key for channel in model.spec.channels), entries(channels)))
-        equations = replace(model, spec=spec).equations(
+        equations = rooted.equations(
             column(map(known.get, spec.states)), column(by_key[channel.key] for channel in spec.channels), offsets
         )
         self.values = dict(equations.values)
