@@ -16,7 +16,7 @@ from .expressions import NAME, Expression, ExpressionError, parse, parse_inequal
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 Family = Literal["mlp", "constant", "affine", "polynomial", "power-law", "symbolic", "auto"]
 # A model's own name wins over any other built-in one, so that a new function never changes what a file means.
-_RESERVED = ("sqrt", "exp", "log", "abs", "sign", "min", "max", "tanh", "sin", "cos", "pi", TIME)
+RESERVED = ("sqrt", "exp", "log", "abs", "sign", "min", "max", "tanh", "sin", "cos", "pi", TIME)
 _SECTIONS = ("constants", "parameters", "inputs", "states", "algebraics", "outputs", "closures")
 
 
@@ -307,7 +307,7 @@ class ModelFile(SettingsFile):
                 if not NAME.fullmatch(name):
                     problem = "a name has only letters, digits and _, and starts with no digit. Rename it"
                     raise self.error((section, name), f"{problem}; `column` can hold its name in logs.")
-                if name in _RESERVED:
+                if name in RESERVED:
                     raise self.error((section, name), "this name is reserved. Rename it.")
                 if name in seen:
                     raise self.error((section, name), f"this name is already used in [{seen[name]}]. Rename one.")

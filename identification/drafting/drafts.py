@@ -10,6 +10,7 @@ from ..numerics.workers import Progress
 from .data_checks import collinear, following, mirroring
 from .model_text import ModelWriter, Response
 from .records import FOLDS, Rows, Samples, Scale
+from .saturation import uncensored, with_sensor_limits
 from .search import Chosen, choose
 from .service_text import service_text
 
@@ -65,6 +66,8 @@ def draft(
             f"other inputs move together with {', '.join(inputs[i] for i in together)}, so one may have been given "
             "another's effect. Step them separately before using them for control."
         )
+    spec, piled = with_sensor_limits(spec, experiments)
+    warnings += piled
     chosen, outputs = {}, {}
     for index, name in enumerate(spec.outputs):
         if progress:
@@ -75,7 +78,11 @@ def draft(
                 f"{name} is {samples.scale.mean:g} throughout the logs. Check its column, or leave it out."
             )
         looped = sorted({*following(samples, moving), *mirroring(samples, moving)})
-        chosen[name] = choose(samples, moving, set(moving) - set(looped) if rows.as_logged else ())
+        may_lead = set(moving) - set(looped) if rows.as_logged else set()
+        chosen[name] = choose(samples, moving, may_lead)
+        # Or a curve would be spent on the sensor's limit, which `identify` knows of and needs no closure for.
+        if beyond := uncensored(chosen[name], spec.outputs[name]):
+            chosen[name] = choose(beyond, moving, may_lead)
         outputs[name] = samples.scale, float(np.median(np.diff(samples.places))) * rows.seconds
         if looped:
             warnings.append(
@@ -83,9 +90,12 @@ def draft(
                 "or an operator acted on it, gains may be wrong, even in sign: use its setpoint as the input, or step "
                 "it in manual. A shared disturbance, or a column that is logged late, looks the same."
             )
-        warnings += _doubts(name, chosen[name])
+        warnings += _doubts(name, chosen[name], inputs)
     if progress:
         progress("Drafting", len(spec.outputs), len(spec.outputs))
+    used = {term.input for one in chosen.values() for path in one.linear.fit.structure for term in path.terms}
+    # Even the sign of such an input's gain is in doubt, so no controller should move it.
+    disturbances = {*disturbances, *(inputs[i] for i in used.difference(*(one.proven for one in chosen.values())))}
     writer = ModelWriter(spec, rows, chosen, disturbances)
     if not writer.responses:
         raise InputError(
@@ -100,12 +110,18 @@ def draft(
     return Draft(drafted, writer.responses, errors, warnings, outputs, rows.seconds, disturbances)
 
 
-def _doubts(name: str, chosen: Chosen) -> Iterator[str]:
+def _doubts(name: str, chosen: Chosen, inputs: Sequence[str]) -> Iterator[str]:
     structure, error = chosen.linear.fit.structure, (chosen.curved or chosen.linear).error
     if not structure:
         yield f"no input predicts {name} on held-out parts of the logs, so it is drafted as a constant."
     elif error > _POOR:
         yield f"the held-out error of {name} is {error:.0%} of its own variation. An input may be missing."
+    if weak := [inputs[term.input] for path in structure for term in path.terms if term.input not in chosen.proven]:
+        yield (
+            f"the logs show no effect on {name} of {', '.join(weak)} singly, so these are kept together with shrunk "
+            "gains, whose signs may be wrong. `identify` cannot hold those gains out, and will understate its error: "
+            f"expect {error * chosen.fitter.samples.scale.sd:.2g} or more."
+        )
     slowest = max((path.dynamics.residence for path in structure), default=0.0)
     if _SETTLINGS * slowest > sum(chosen.fitter.rows.lengths):
         yield f"the logs are short for the slowest response of {name}, so its gain and lag are uncertain."

@@ -112,7 +112,7 @@ class Fitter:
         at = self.samples.at
         columns = [column for path in structure for column in self._columns(path)]
         count, integrates = len(columns), any(path.dynamics.integrates for path in structure)
-        precision = [_USUAL] * count + [_ANY]
+        precision = [_USUAL * (path.ridge or 1) for path in structure for _ in self._columns(path)] + [_ANY]
         columns.append(at / len(self._time) if integrates else np.ones_like(at))
         for dynamics in (path.dynamics for path in structure):
             starts = [(dynamics.free(at), _ANY if dynamics.integrates else _USUAL)]

@@ -105,7 +105,7 @@ class ModelWriter:
             offset = self._parameter(f"{name}_0", level, limits, f"{name} at the operating point", room)
         parts = [offset, *ends]
         if chosen.curved:
-            comment = "the output is not linear"
+            comment = "the output seems not to be linear; `identify` leaves this flat unless its own folds agree"
             parts.append(self._curve(name, " + ".join(ends), scale, comment))
         fields = self._spec.outputs[name].model_dump(exclude_defaults=True) | {"equals": " + ".join(parts)}
         self._lines["outputs"].append(entry(name, fields))
@@ -115,17 +115,20 @@ class ModelWriter:
         dynamics, sd = path.dynamics, chosen.fitter.samples.scale.sd
         per_time = chosen.fitter.ramp * self._row if dynamics.integrates else 1.0
         lags = [self._lag(stem, index, dynamics) for index in range(len(dynamics.lags))]
-        drives, kicks = [], []
+        drives, kicks, scale = [], [], None
+        if path.ridge:
+            meaning = "on all the shrunk gains, which are constants: fitted one by one, they would follow chance"
+            scale = self._parameter(f"scale_{stem}", 1.0, (1 / _LATITUDE, _LATITUDE), meaning)
         for term, weights, doubts in zip(path.terms, gains, sds):
             source, factor = self._inputs[term.input], sd / self._rows.scales[term.input].sd / per_time
             (gain, kick), (gain_sd, kick_sd) = (weights * factor).tolist(), (doubts * factor).tolist()
             dead_time = (term.delay + (term.input in self.shifted)) * self._row
             signal = self._signal(stem, term, dead_time)
             meaning = f"{'rate' if dynamics.integrates else 'gain'} of {output} for one of {source}"
-            name = self._gain(f"K_{stem}_{source}", gain, gain_sd, meaning)
+            name = self._gain(f"K_{stem}_{source}", gain, gain_sd, meaning, scale)
             if term.kick:
                 meaning = f"a zero: {'an inverse response' if kick * gain < 0 else 'a quicker start'}"
-                zero = self._gain(f"L_{stem}_{source}", kick, kick_sd, meaning)
+                zero = self._gain(f"L_{stem}_{source}", kick, kick_sd, meaning, scale)
                 name = name if dynamics.kind == "oscillation" else f"({name} - {zero})"
                 kicks.append(f"{zero} * {signal}")
             drives.append(f"{name} * {signal}")
@@ -165,7 +168,9 @@ class ModelWriter:
         limits = max(lag / _LATITUDE, SHORTEST_LAG) * self._row, lag * _LATITUDE * self._row
         return self._parameter(wanted, lag * self._row, limits, "time constant")
 
-    def _gain(self, wanted: str, value: float, sd: float, meaning: str) -> str:
+    def _gain(self, wanted: str, value: float, sd: float, meaning: str, scale: str | None) -> str:
+        if scale:
+            return f"{scale} * {self._constant(wanted, short(value), f'{meaning}; shrunk; sd {sd:.2g}')}"
         return self._parameter(wanted, value, (value / _LATITUDE, value * _LATITUDE), f"{meaning}; sd {sd:.2g}")
 
     def _curve(self, stem: str, argument: str, scale: Scale, comment: str) -> str:

@@ -4,14 +4,14 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ...models import InputError, ModelFile
-from ...models.model_file import _RESERVED
+from ...models.model_file import RESERVED
 from .toml_text import entry, quoted, sections
 
 
 def unused_name(wanted: str, taken: set[str]) -> str:
     """Adds it to `taken`."""
     name, count = wanted, 1
-    while name in taken or name in _RESERVED:
+    while name in taken or name in RESERVED:
         count += 1
         name = f"{wanted}_{count}"
     taken.add(name)

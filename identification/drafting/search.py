@@ -1,7 +1,8 @@
 """Chooses an output's structure. Of two structures, the larger stands only if it predicts held-out data better.
 
 It grows first on any gain, since one input's effect may show clearly only once another's is explained. Then all that
-does not gain more than its standard error, and than chance would, is taken out again.
+does not gain more than its standard error, and than chance would, is taken out again. Last, a model
+that keeps every input and shrinks the gains competes with what is left, as a choice among weak inputs is largely luck.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -21,6 +22,7 @@ _GLANCE, _SETTLE = 2, 15  # steps of a fit: enough to rank it, and enough to fin
 _FINALISTS, _NEW_INPUTS, _MOST_ROUNDS, _MOST_STATES, _MOST_LAGS = 4, 3, 30, 8, 4
 _SCANNED_DELAYS = 30
 _SAMPLES_A_NUMBER = 4
+_RIDGES = (1.0, 4.0, 16.0, 64.0)  # Gains are then expected to be about 1, 1/2, 1/4 or 1/8.
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Chosen:
     fitter: Fitter
     linear: Candidate
     curved: Candidate | None  # with a curve on the output as well, if that is clearly better
+    proven: frozenset[int]  # the inputs that earned a place by themselves
 
 
 def choose(samples: Samples, inputs: Collection[int], may_lead: Collection[int]) -> Chosen:
@@ -49,10 +52,13 @@ def choose(samples: Samples, inputs: Collection[int], may_lead: Collection[int])
     search = _Search(samples, inputs, may_lead)
     best = search.climbed(search.tried((), 1.0, 0), search.growth, strict=False)
     best = search.climbed(search.rounded(best), search.revisions, strict=True)
+    proven = frozenset(term.input for path in best.fit.structure for term in path.terms)
+    if (shrunk := search.shrunk(best.fit, proven)) and search.stands(shrunk, best):
+        best = shrunk
     curved = None
     if best.fit.structure:
         curved = Candidate(best.fit, search.fitter.held_out(best.fit, bends(samples.values - best.fit.residuals)))
-    return Chosen(search.fitter, best, curved if curved and search.clearly(curved, best) else None)
+    return Chosen(search.fitter, best, curved if curved and search.clearly(curved, best) else None, proven)
 
 
 class _Search:
@@ -85,9 +91,7 @@ class _Search:
         chance = 1 / (new if growth > 0 else old).fit.independent
         price = max(_PRICE, chance if strict else chance / 2) * abs(growth)
         if strict:
-            shares = old.squares / np.nansum(old.squares) - new.squares / np.nansum(new.squares)
-            blocks = [np.nansum(block) for block in np.array_split(shares, _BLOCKS)]
-            price = max(price, float(np.std(blocks, ddof=1) * np.sqrt(_BLOCKS)))
+            price = max(price, _standard_error(new, old))
         merit = float(2 * np.log(old.error / new.error) - np.sign(growth) * price - (0 if growth else _PRICE))
         if merit > 0 and _count(new) > _count(old) and not self._explains_news(new.fit, old.fit):
             return -np.inf
@@ -100,8 +104,12 @@ class _Search:
 
         Those are nearly independent, so Schwarz's criterion applies to them.
         """
-        before, after = (self.fitter.news(fit, larger.persistence) for fit in (smaller, larger))
-        count, numbers = len(self.samples), max(_growth(larger.structure, smaller.structure), 1)
+        numbers = max(_growth(larger.structure, smaller.structure), 1)
+        return self._passes_schwarz(larger, smaller, larger.persistence, numbers)
+
+    def _passes_schwarz(self, larger: Fit, smaller: Fit, persistence: float, numbers: float) -> bool:
+        before, after = (self.fitter.news(fit, persistence) for fit in (smaller, larger))
+        count = len(self.samples)
         return bool(count * np.log(before / after) > numbers * np.log(count))
 
     def climbed(self, best: Candidate, moves: Callable[[Fit], Iterator[Structure]], strict: bool) -> Candidate:
@@ -150,6 +158,35 @@ class _Search:
                 tried = (self.tried(one, best.fit.noise, _SETTLE) for one in options)
                 best = min(tried, key=lambda one: one.fit.variance)
         return best
+
+    def shrunk(self, fit: Fit, proven: Collection[int]) -> Candidate | None:
+        """The inputs that were left out join the strongest stable path, at the dead time of its strongest input."""
+        structure, rest = fit.structure, [source for source in self.inputs if source not in proven]
+        if not rest or len(self.inputs) < 2:
+            return None
+
+        def joined(path: Path, delay: float) -> Path:
+            return replace(path, terms=(*path.terms, *(Term(source, float(max(delay, 0))) for source in rest)))
+
+        if stable := [p for p, path in enumerate(structure) if not path.dynamics.integrates]:
+            p = max(stable, key=lambda p: self.fitter.effect(structure[p], fit.gains[p]).std())
+            host = joined(structure[p], structure[p].terms[np.abs(fit.gains[p][:, 0]).argmax()].delay)
+        else:
+            p, lags = len(structure), [dynamics for dynamics in self._bank if dynamics.kind == "lags"]
+            hosts = (joined(Path(one, ()), d) for one in lags for d in self._delays if d <= one.residence)
+            host = min(hosts, key=lambda path: self.fitter.solved((*structure, path), fit.noise).variance)
+        options = [with_path(structure, p, replace(host, ridge=ridge)) for ridge in _RIDGES]
+        tried = [self.tried(one, fit.noise, _SETTLE) for one in options if self._allowed(one)]
+        return min(tried, key=lambda one: one.error, default=None)
+
+    def stands(self, shrunk: Candidate, selected: Candidate) -> bool:
+        """The folds chose `selected` from many, and so flatter it. It loses a tie, if it leaves much unexplained."""
+        new, old = shrunk.fit, selected.fit
+        return bool(
+            2 * np.log(shrunk.error / selected.error) < _standard_error(shrunk, selected)
+            and np.log(old.variance / new.variance) > _CLEAR
+            and self._passes_schwarz(new, old, old.persistence, size(new.structure) - size(old.structure))
+        )
 
     def growth(self, fit: Fit) -> Iterator[Structure]:
         yield from self._additions(fit)
@@ -235,6 +272,13 @@ class _Search:
                 if old.order == 1 and new.kind != "lags" and new.order == 2 and len(path.terms) == 1:
                     term = path.terms[0]
                     yield Path(new, (replace(term, kick=True, delay=term.delay // 3),))
+
+
+def _standard_error(new: Candidate, old: Candidate) -> float:
+    """Of the difference in the logarithms of their held-out mean squares."""
+    shares = old.squares / np.nansum(old.squares) - new.squares / np.nansum(new.squares)
+    blocks = [np.nansum(block) for block in np.array_split(shares, _BLOCKS)]
+    return float(np.std(blocks, ddof=1) * np.sqrt(_BLOCKS))
 
 
 def _growth(new: Structure, old: Structure) -> float:

@@ -82,6 +82,7 @@ class Term:
 class Path:
     dynamics: Dynamics
     terms: tuple[Term, ...]
+    ridge: float | None = None  # If set, its gains are shrunk so many times as hard as usual, and are not refitted.
 
     def with_term(self, index: int, *terms: Term) -> "Path":
         return replace(self, terms=(*self.terms[:index], *terms, *self.terms[index + 1 :]))

@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 from hybridloop.controller import ServiceFile
-from hybridloop.identification import draft
+from hybridloop.identification import Options, draft, identify
+from hybridloop.identification.drafting import search
 from hybridloop.identification.drafting.naming import bare_model
 from hybridloop.models import Experiment, InputError, ModelFile, predict
 from scipy import signal
@@ -90,6 +91,55 @@ def test_of_two_inputs_that_move_together_one_is_kept():
     found = drafted({"u1": u, "u2": u + noise(0.01, 4), "y": through(u, [2], [8, 1]) + noise(0.1)})
     assert [response.gain for response in found.responses] == [pytest.approx(2, rel=0.05)]
     assert warned(found, "move together with u1, u2")
+
+
+def wandering(seed, sd=1, lag=5):
+    return through(noise(sd, seed), [1], [lag, 1])
+
+
+def weak_and_collinear(seed):
+    inputs = {f"u{i}": wandering(seed) + wandering(seed + 1 + i, 0.7) for i in range(8)}
+    return inputs, through(sum(inputs.values()) / 8, [1], [8, 1])
+
+
+def test_weak_collinear_inputs_are_all_kept_and_identify_leaves_their_gains_shrunk(monkeypatch):
+    inputs, y = weak_and_collinear(80)
+    log = {**inputs, "y": y + wandering(95, 0.5, 20) + noise(0.01)}
+    found = drafted(log)
+    monkeypatch.setattr(search._Search, "stands", lambda *_: False)
+    selected = drafted(log)
+
+    def error(spec):
+        model = identify(spec, [Experiment.of(spec, np.arange(ROWS), log)], Options(jobs=1)).model
+        inputs, y = weak_and_collinear(500)
+        return np.std(predict(model, Experiment.of(spec, np.arange(ROWS), {**inputs, "y": y}))["y"] - y)
+
+    assert error(found.spec) < 0.7 * error(selected.spec)
+    assert {f"K_y_{name}" for name in inputs} <= found.spec.constants.keys()
+    assert set(found.spec.parameters) == {"tau_y", "scale_y", "y_0"}
+    assert warned(found, "shrunk")
+    service = ServiceFile.parse(found.service_text("bundle"))
+    assert set(service.manipulated) == {response.input for response in selected.responses} < set(inputs)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_idle_inputs_together_are_not_fitted_to_a_drift(seed):
+    inputs = {f"u{i}": wandering(10 * seed + i, lag=20) for i in range(5)}
+    with pytest.raises(InputError, match="no input predicts y"):
+        drafted({**inputs, "y": wandering(999 + seed, lag=40)})
+
+
+@pytest.mark.parametrize(("sign", "limits"), [(1, (-np.inf, 0.6)), (-1, (-0.6, np.inf))])
+def test_a_saturated_sensor_gets_its_limit_and_neither_a_curve_nor_a_smaller_gain(sign, limits):
+    u = steps(1)
+    found = drafted({"u": u, "y": sign * np.minimum(through(u, [2], [8, 1]) + noise(0.02), 0.6)})
+    assert (found.spec.outputs["y"].min, found.spec.outputs["y"].max, found.spec.closures) == (*limits, {})
+    assert [(r.gain, *r.lags) for r in found.responses] == [pytest.approx((2 * sign, 8), rel=0.03)]
+
+
+def test_a_clean_signal_that_settles_is_not_called_saturated():
+    u = np.sign(steps(1, 60))
+    assert drafted({"u": u, "y": through(u, [2], [4, 1]).round(4)}).spec.outputs["y"].max == np.inf
 
 
 def test_inputs_that_were_stepped_one_after_another_are_all_found():
