@@ -1,18 +1,17 @@
 """How good a fitted model is, in plain words."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ...models import Model
-from ..steps.adequacy import relative_errors
+from ..steps.adequacy import FAIR, GOOD, relative_errors
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
 from .assembly import rmse
 from .yardstick import linear_run
 
-# Shares of an output's variation. The first two leave about 2 % and 16 % of its variance unexplained.
-_GOOD, _FAIR = 0.15, 0.4
-# Beyond this a run has diverged, and its error is no figure to quote.
+# Beyond this many times an output's variation a run has diverged, and its error is no figure to quote.
 _FAILED = 3
 # A simpler model whose RMS error is within this factor is as good: three folds cannot show less.
 _AS_GOOD = 1.05
@@ -31,19 +30,39 @@ def verdict(model: Model, tuned: Tuned) -> str:
     grid = tuned.grid.for_scoring
     shares = relative_errors(grid, tuned.stated)
     name, worst = list(model.spec.outputs)[int(shares.argmax())], float(shares.max())
-    if worst < _GOOD:
-        opening = "Good: on held-out data the model follows every measured output."
-    elif worst < _FAIR:
-        opening = "Fair: on held-out data the model follows the trends, with visible errors. Try it in shadow first."
-    else:
-        opening = "Poor: do not control with this model. Check its structure, or log longer and larger moves."
-    sentences = [opening, f"Its worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."]
+    opening = graded({one: share for one, share, seen in zip(model.spec.outputs, shares, grid.seen.T) if seen.any()})
+    sentences = [opening, f"The worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."]
     if unseen := [name for name, seen in zip(model.spec.outputs, grid.seen.T) if not seen.any()]:
         sentences.append(f"There were no data for {', '.join(unseen)}.")
     sentences.append(_compared(model, "A linear model with no physics", model.scores["validation_rmse_linear"]))
     if model.closures and WITHOUT_CLOSURES in tuned.held_out:
         sentences.append(_against_textbook(model, tuned))
     return " ".join(sentences)
+
+
+def graded(shares: Mapping[str, float]) -> str:
+    """One grade for the model, or each output's if they differ. The worst comes first."""
+    good = [name for name, share in shares.items() if share < GOOD]
+    fair = [name for name, share in shares.items() if GOOD <= share < FAIR]
+    poor = [name for name in shares if name not in good + fair]
+    if not fair and not poor:
+        return "Good: on held-out data the model follows every measured output."
+    if not good and not poor:
+        return "Fair: on held-out data the model follows the trends, with visible errors. Try it in shadow first."
+    remedy = "Check its structure, or log longer and larger moves."
+    if not good and not fair:
+        return f"Poor: do not control with this model. {remedy}"
+    grades = (
+        ("Poor", poor, f"do not control {'that' if len(poor) == 1 else 'those'} with this model. {remedy}"),
+        ("Fair", fair, "it follows the trends, with visible errors. Try it in shadow first."),
+        ("Good", good, "it follows the held-out data."),
+    )
+    return " ".join(f"{grade} for {_listed(names)}: {advice}" for grade, names, advice in grades if names)
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _against_textbook(model: Model, tuned: Tuned) -> str:
@@ -62,8 +81,7 @@ def _compared(model: Model, rival: str, errors: dict[str, float]) -> str:
     ratios = {name: errors[name] / own[name] for name in own if name not in better + level and own[name]}
 
     def on(names: list[str]) -> str:
-        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-        return f" for {', '.join(names[:_MOST_NAMED])}{more}" if len(own) > 1 else ""
+        return f" for {_listed(names)}" if len(own) > 1 else ""
 
     clauses = [f"is {word}{on(names)}" for word, names in (("better", better), ("as good", level)) if names]
     if ratios:

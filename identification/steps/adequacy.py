@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from ...models import Experiment, HybridloopError, InputError, ModelFile
+from ...models.expressions import parse
 from ..numerics.grid import Grid
 from ..numerics.smoothing.gauss_newton import iterate
 from ..numerics.smoothing.problem import TIGHT, Estimate, Path, Problem
 from ..numerics.smoothing.solver import balances_hold, first_estimate
 
-# The share of an output's variation that is worth a warning, if no profile can explain it.
-_MISSED = 0.08
+# The errors, as shares of an output's variation, below which a fit is good and fair. They leave about 2 % and 16 % of its
+# variance unexplained.
+GOOD, FAIR = 0.15, 0.4
 # On the spreads. It cuts the regularisation weights about a thousandfold, so that the penalty cannot be to blame.
 _FREEING = 30
 # An output with this many times its variation as noise has no say, yet keeps the states that only it sees in place.
@@ -62,8 +64,15 @@ def relative_errors(grid: Grid, predicted: np.ndarray | None) -> np.ndarray:
 
 
 def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
-    """Outputs that stay far from their measurements even when the profiles are all but free, and serve them alone."""
-    grid = problem.grid
+    """Outputs that stay far from their measurements even when the profiles are all but free, and serve them alone.
+
+    Where a closure acts, the miss must rule out a good fit. Elsewhere any upset leaves one, so it must rule out a fair fit.
+    """
+    grid, spec = problem.grid, problem.dynamics.spec
+    causes = [_causes(spec, name) for name in spec.outputs]
+    limits = np.array([GOOD if own & spec.closures.keys() else FAIR for own in causes])
+    # An output that is only a level has no balance to blame.
+    limits[[not own & {*spec.states, *spec.inputs, *spec.closures} for own in causes]] = np.inf
 
     def missed(path: Path) -> np.ndarray:
         predicted = problem.predicted(path)
@@ -73,20 +82,30 @@ def unexplained_outputs(problem: Problem, estimate: Estimate) -> list[str]:
 
     least = missed(estimate.path)
     for output in range(len(least)):
-        if least[output] >= _MISSED:
+        if least[output] >= limits[output]:
             alone = _serving_only(problem, output, least[output])
             if balances_hold(problem, alone):
                 least = np.minimum(least, missed(alone.path))
             else:
                 least[output] = 0  # The search has failed, which proves nothing about the balances.
-    shares = dict(zip(problem.dynamics.spec.outputs, least))
-    listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items() if share >= _MISSED)
+    shares = {name: share for name, share, limit in zip(spec.outputs, least, limits) if share >= limit}
+    listed = ", ".join(f"{name} ({share:.0%} of its variation)" for name, share in shares.items())
     if not listed:
         return []
     return [
         f"The known balances cannot fit the data, whatever the closures do: they miss {listed}. Check the structure, "
         "signs, units and limits of those equations, or add a closure to them; training cannot make up for this."
     ]
+
+
+def _causes(spec: ModelFile, output: str) -> set[str]:
+    """All the names that it depends on, through the balances as well."""
+    found, pending = set[str](), spec.sources_of(output)
+    while pending:
+        found |= pending
+        rates = [used for name in pending & spec.states.keys() for used in parse(spec.states[name].rate).names]
+        pending = spec.sources_of(*rates) - found
+    return found
 
 
 def _serving_only(problem: Problem, output: int, share: float) -> Estimate:

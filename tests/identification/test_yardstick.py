@@ -1,5 +1,6 @@
 """The linear yardstick, step responses and the residual check, on simulated data with known answers."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -128,3 +129,31 @@ q = {}
     time, u, y = lagged(rows=300)
     run = Experiment.of(spec, time, {"u": u, "y": y, "quiet": np.sin(time / 20)})
     assert "cannot fit" not in " ".join(estimate_profiles(spec, [run]).warnings)
+
+
+TWO_OUTPUTS = """
+[parameters]
+level = { guess = 0 }
+[inputs]
+u = {}
+[states]
+a = { rate = "(u + q - a) / 10" }
+b = { rate = "(u - b) / 10" }
+[outputs]
+y = { equals = "a" }
+upset = { equals = "b" }
+idle = { equals = "level" }
+[closures]
+q = { family = "constant" }
+"""
+
+
+def test_outputs_are_graded_apart_and_an_ordinary_upset_is_not_blamed_on_the_balances():
+    spec, time, random = ModelFile.parse(TWO_OUTPUTS), np.arange(300), np.random.default_rng(0)
+    u = random.uniform(-1, 1, 15).repeat(20)
+    y = lfilter([0, 1 - np.exp(-0.1)], [1, -np.exp(-0.1)], u)
+    log = {"y": y, "upset": y + 0.35 * y.std() * np.sin(time / 3), "idle": np.sin(time / 7)}
+    log = {name: values + random.normal(0, 0.003, 300) for name, values in log.items()}
+    scores = identify(spec, [Experiment.of(spec, time, {"u": u, **log})], Options(jobs=1)).model.scores
+    assert re.match("Poor for idle: .* Fair for upset: .* Good for y: ", scores["verdict"])
+    assert "cannot fit" not in " ".join(scores["warnings"])
