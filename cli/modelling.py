@@ -182,10 +182,14 @@ def import_closure(
 
 
 def _weights(given: list[str] | None) -> dict[str, float]:
+    return _numbers("--weight", given, "CLOSURE=NUMBER")
+
+
+def _numbers(flag: str, given: list[str] | None, form: str) -> dict[str, float]:
     try:
-        return {name: float(value) for name, value in pairs("--weight", given).items()}
+        return {name: float(value) for name, value in pairs(flag, given).items()}
     except ValueError:
-        raise BadParameter("write it as --weight CLOSURE=NUMBER.") from None
+        raise BadParameter(f"write it as {flag} {form}.") from None
 
 
 def _warn(text: str) -> None:
@@ -217,14 +221,24 @@ def estimate(
     track: Annotated[
         list[str] | None, Option(metavar="PARAMETER", help="A parameter or constant to estimate too.")
     ] = None,
+    delay: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=SECONDS", help="An output's samples become known this long after their row."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run the soft sensor over a log. An output with no column is unmeasured."""
     from .. import controller
 
     settings = controller.EstimatorSettings(kind=kind, parameters=track or [])
+    delays = _numbers("--delay", delay, "NAME=SECONDS")
     _over_log(
-        model, log, out, reading, as_json, lambda loaded, experiment: controller.estimate(loaded, experiment, settings)
+        model,
+        log,
+        out,
+        reading,
+        as_json,
+        lambda loaded, experiment: controller.estimate(loaded, experiment, settings, delays),
     )
 
 

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..models import InputError, Model, ModelFile
-from .estimation.soft_sensor import Estimate, EstimationError, Memory, SoftSensor
+from .estimation.estimator import Estimator
+from .estimation.soft_sensor import Estimate, EstimationError
+from .estimation.starts import Memory
 from .planning.goals import Goals, Plan
 from .planning.horizon import InputHistory
 from .planning.nmpc import Weights
@@ -77,7 +79,7 @@ class Engine:
         noise = {name: table.noise for name, table in sensors.items() if table.noise}
         memory = max((lab.max_age for lab in service.lab.values()), default=0.0)
         try:
-            self.sensor = SoftSensor(
+            self.estimator = Estimator(
                 model,
                 list(sensors),
                 settings,
@@ -86,11 +88,14 @@ class Engine:
                 service.sample_time,
                 cache,
                 memory,
-                bool(service.manipulated) and settings.disturbances != [],
+                tracking=True,
+                controlling=bool(service.manipulated),
             )
         except InputError as error:
             key, _, problem = str(error).partition(": ")
             raise service.error(key.split("."), problem) from None
+        self.sensor = self.estimator.main
+        self._controlled = [self.reported.index(name) for name in service.controlled]
         self.planner = Planner(self.sensor.model, service, self.reported, cache) if service.manipulated else None
         self._timing = model.timing
         edges = self.planner.nmpc.edges if self.planner else np.array([0, service.sample_time])
@@ -98,21 +103,21 @@ class Engine:
         self._history = InputHistory(model.timing, service.sample_time, edges)
 
     def step(self, request: Request) -> Result:
-        history, sensor = self._history, self.sensor
-        objections = []
+        sensor, objections = self.sensor, []
         try:
             estimate, acting = self._estimate(request)
             for result in request.lab:
                 limit = self._service.lab[result.name].max_surprise
-                objections.append(sensor.add_late(self._outputs.index(result.name), result.value, result.age, limit))
-                estimate = replace(estimate, **dict(zip(("values", "sd", "outside", "implicit"), sensor.report())))
+                output = self._outputs.index(result.name)
+                objections.append(self.estimator.add_late(output, result.value, result.age, limit))
+                estimate = replace(self.estimator.estimate(), expected_change=estimate.expected_change)
         except EstimationError as error:
             return Result(None, problem=str(error))
         assert sensor.belief is not None
         mean, plan = sensor.belief.mean, None
         if self.planner and request.goals:
             with np.errstate(all="ignore"):
-                plan = self.planner.plan(mean, estimate, request.inputs, acting, history, request.goals)
+                plan = self._plan(self.planner, mean, estimate, request.inputs, acting, request.goals)
         elif self.planner:
             self.planner.nmpc.warm = False
         disturbances = mean[sensor.model.count :]
@@ -121,18 +126,35 @@ class Engine:
         self._steps += 1
         return Result(estimate, disturbances, disturbances[: len(self._weight)] * self._weight, plan, "", objections)
 
+    def _plan(
+        self,
+        planner: Planner,
+        mean: np.ndarray,
+        estimate: Estimate,
+        inputs: np.ndarray,
+        acting: np.ndarray,
+        goals: Goals,
+    ) -> Plan:
+        """The NMPC predicts the main filter's values. Where the other supplies one, their difference is taken to last."""
+        if self.estimator.beside is None:
+            return planner.plan(mean, estimate, inputs, acting, self._history, goals)
+        own = self.sensor.report()[0]
+        bias = (estimate.values - own)[self._controlled]
+        plan = planner.plan(mean, replace(estimate, values=own), inputs, acting, self._history, goals.shifted(-bias))
+        return plan.shifted(bias)
+
     def _estimate(self, request: Request) -> tuple[Estimate, np.ndarray]:
         """The estimate, and the channels now. A cycle is filtered in pieces if a dead time ends inside it."""
-        history, sensor, timing = self._history, self.sensor, self._timing
+        history, sensor, timing = self._history, self.estimator, self._timing
         now, seconds = request.inputs[timing.sources], request.cycles * self._service.sample_time
         pieces = [(seconds, request.held[timing.sources])]
         if history.any_delayed:
             pieces = [piece for _ in range(request.cycles) for piece in zip(history.pieces, history.push(request.held))]
             now = np.where(history.delayed, pieces[-1][1], now)
-        sensor.at_start &= not request.clock
+        sensor.begin(not request.clock)
         clock, change = request.clock - seconds, np.zeros(len(request.outputs))
         for duration, felt in pieces[:-1]:
-            if sensor.belief is not None:
+            if self.sensor.belief is not None:
                 held, after = timing.with_clock(felt, clock), timing.with_clock(felt, clock + duration)
                 change += sensor.step(duration, held, after, np.full(len(change), np.nan)).expected_change
             clock += duration
@@ -153,11 +175,11 @@ class Engine:
     def handover(self) -> Handover:
         planner = self.planner
         trajectory = planner.nmpc.solver.x.copy() if planner and planner.nmpc.warm else None
-        return Handover(self.sensor.memory(), self._history.rows, planner.weights if planner else None, trajectory)
+        return Handover(self.estimator.memory(), self._history.rows, planner.weights if planner else None, trajectory)
 
     def take_over(self, handover: Handover) -> None:
         if handover.memory:
-            self.sensor.adopt(handover.memory)
+            self.estimator.adopt(handover.memory)
         self._history.adopt(handover.input_history)
         planner, weights = self.planner, handover.weights
         if planner and weights and len(weights.error_scale) == len(planner.variables.watched):

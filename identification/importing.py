@@ -47,14 +47,14 @@ def import_closure(
     closure = Closure(name, texts, self_contained(onnx), low, high, "imported", f"{onnx.name} on {', '.join(texts)}")
     rows = slice(None, None, len(table) // 2000 + 1)
     error = float(np.sqrt(np.mean((closure.function.reference(features[rows]) - table[name].to_numpy()[rows]) ** 2)))
-    # The old scores describe the old closure, so they go.
+    # The old scores describe the old closure, so they go, and with them the soft sensor's training.
     scores: dict[str, Any] = {
         "imported": name,
         "rmse_on_table": error,
         "spread_of_table": float(table[name].to_numpy().std()),
     }
     scores["warnings"] = _far_from_table(name, texts, error, table[name].to_numpy())
-    model = replace(model, closures={**model.closures, name: closure}, scores=scores)
+    model = replace(model, closures={**model.closures, name: closure}, scores=scores, estimator=None)
     model.spec.evaluation_order({key: value.inputs for key, value in model.closures.items()})
     save_bundle(model, out, {"profiles.csv": content.decode()})
     return model

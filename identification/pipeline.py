@@ -11,8 +11,10 @@ from .numerics.smoothing.problem import Regulariser, Shape
 from .numerics.workers import Progress, Workers, start_workers
 from .results.assembly import assemble
 from .results.fit_warnings import fit_warnings
+from .results.held_out import SoftSensorTest
 from .results.report import write_report
 from .results.verdict import concluded
+from .soft_sensors.training import with_soft_sensor
 from .steps.missed_delays import missed_delays
 from .steps.searched_parameters import Found, search
 from .steps.step1_profiles import Profiles, estimate_profiles, profiles_at
@@ -51,6 +53,7 @@ class Identification:
     recipes: Mapping[str, Recipe]
     tuned: Tuned
     formulas: Proposals
+    soft_sensors: Sequence[SoftSensorTest] = ()
 
     def save(self, path: Path | str) -> None:
         """Write the bundle, with the report and step 1's table in it."""
@@ -92,7 +95,10 @@ def identify(
         model = assemble(
             profiles.spec, tuned, experiments, {"seed": options.seed, "regularisation_weights": profiles.weights}
         )
-        later = [*fit_warnings(model, tuned, profiles.searched_sd), *(delay.text for delay in missed)]
+        workers.progress("Training the soft sensor", 0, 1)
+        model, tests, untrained = with_soft_sensor(model, tuned, experiments)
+        workers.progress("Training the soft sensor", 1, 1)
+        later = [*fit_warnings(model, tuned, profiles.searched_sd), *(delay.text for delay in missed), *untrained]
     for warning in later:
         warn(warning)
     scores = {
@@ -103,7 +109,7 @@ def identify(
     model = replace(
         model, spec=spec, scores={**model.scores, **scores}, parameter_sd={**model.parameter_sd, **known_sd}
     )
-    return Identification(concluded(model, tuned), options, profiles, choices, recipes, tuned, formulas)
+    return Identification(concluded(model, tuned), options, profiles, choices, recipes, tuned, formulas, tests)
 
 
 def _with_family(spec: ModelFile, family: Family) -> ModelFile:

@@ -17,6 +17,7 @@ from .numerics.states import invert_outputs
 from .numerics.workers import Progress, start_workers
 from .results.assembly import assemble
 from .results.verdict import concluded
+from .soft_sensors.training import with_soft_sensor
 from .steps.adequacy import require_enough_data
 from .steps.searched_parameters import with_guesses
 from .steps.step1_profiles import MAX_SHOOTING_ROWS
@@ -69,6 +70,7 @@ def refit(
             reshaped = Candidate("reshaped", copies, fit.codes, fit.states, short_runs_first=False, flexible=True)
             tuned = compete(spec, grid, fit, [*first, reshaped], workers, tuned)
         model = assemble(spec, tuned, experiments, {"retrained_from": live.fingerprint})
+    model = with_soft_sensor(model, tuned, experiments)[0]
     closures = {
         name: replace(
             new, low=tuple(np.minimum(new.low, old.low).tolist()), high=tuple(np.maximum(new.high, old.high).tolist())

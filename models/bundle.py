@@ -17,8 +17,9 @@ from ..common.errors import HybridloopError, InputError
 from ..common.files import read_bytes, scratch_beside, sync_folder, write_atomically
 from ..common.settings import NonNegative, Positive, decode_text
 from .expressions import ExpressionError, parse
-from .model import Closure, Model, ModelError
+from .model import Closure, Model
 from .model_file import ModelFile
+from .trained_estimator import ModelError, TrainedEstimator
 
 BUNDLE_FORMAT = 1
 MANIFEST = "bundle.json"
@@ -40,22 +41,17 @@ class _ClosureRecord(_Record):
     description: str
 
 
-class _ErrorRecord(_Record):
-    sd: NonNegative
-    seconds: Positive
-    stray: NonNegative
-
-
 class _Manifest(_Record):
     parameters: dict[str, float]
     parameter_sd: dict[str, NonNegative]
     closures: dict[str, _ClosureRecord]
     noise: dict[str, Positive]
-    errors: dict[str, _ErrorRecord]
+    errors: dict[str, ModelError]
     start_mean: list[float] | None
     start_covariance: list[list[float]] | None
     scores: dict[str, Any]
     data: list[dict[str, Any]]
+    estimator: TrainedEstimator | None = None
     checksums: dict[str, str] = Field(min_length=1)
 
 
@@ -130,6 +126,8 @@ def write_bundle(
     plain = ("parameters", "parameter_sd", "noise", "start_mean", "start_covariance", "scores", "data")
     manifest = {"format": BUNDLE_FORMAT, "closures": closures} | {key: getattr(model, key) for key in plain}
     manifest["errors"] = {name: asdict(error) for name, error in model.errors.items()}
+    if model.estimator:
+        manifest["estimator"] = asdict(model.estimator)
     manifest["checksums"] = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     manifest["seal"] = _seal(manifest)
     files[MANIFEST] = json.dumps(manifest, indent=2, ensure_ascii=False).encode()
@@ -207,9 +205,9 @@ def _load_bundle(folder: Path) -> Model:
         name: Closure(name, tuple(r.inputs), files[r.file], tuple(r.low), tuple(r.high), r.family, r.description)
         for name, r in manifest.closures.items()
     }
-    errors = {name: ModelError(record.sd, record.seconds, record.stray) for name, record in manifest.errors.items()}
-    rest = manifest.model_dump(exclude={"closures", "errors", "checksums"})
-    return Model(spec, closures=closures, errors=errors, **rest)
+    return Model(
+        spec, closures=closures, **{key: value for key, value in manifest if key not in ("closures", "checksums")}
+    )
 
 
 def _describes(manifest: _Manifest, spec: ModelFile) -> bool:
@@ -221,6 +219,7 @@ def _describes(manifest: _Manifest, spec: ModelFile) -> bool:
     return (
         manifest.closures.keys() == spec.closures.keys()
         and manifest.parameters.keys() == spec.parameters.keys()
+        and (manifest.estimator is None or manifest.estimator.fits(set(spec.inputs), set(spec.outputs)))
         and used <= set(spec.names)
         and manifest.errors.keys() <= {*spec.closures, *spec.states}
         and all(len(record.inputs) == len(record.low) == len(record.high) for record in manifest.closures.values())

@@ -1,6 +1,6 @@
 """CasADi expressions as fast functions of NumPy arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -56,6 +56,54 @@ class Evaluator:
                     )
                     run()
         return results
+
+
+class Layout:
+    """Named stretches of one vector."""
+
+    def __init__(self, **sizes: int) -> None:
+        ends = np.cumsum(list(sizes.values())).tolist()
+        self.slices = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
+        self.size = ends[-1]
+
+    def views(self, table: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: table[..., part] for name, part in self.slices.items()}
+
+    def symbols(self, vector: ca.SX) -> dict[str, ca.SX]:
+        return {name: vector[part, 0] for name, part in self.slices.items()}
+
+    def join(self, parts: Mapping[str, Any]) -> ca.SX:
+        return ca.densify(ca.vertcat(*(parts[name] for name, part in self.slices.items() if part.stop > part.start)))
+
+
+class Recurrence:
+    """A function from a carry and a row to the next carry and a result, called once or along a table."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self._arguments = [np.zeros(function.numel_in(index)) for index in range(2)]
+        self._results = [np.zeros(function.numel_out(index)) for index in range(2)]
+        self._buffer, self._run = bind(function, self._arguments, self._results)
+        self._batches = {1: function.buffer()}
+
+    def __call__(self, carry: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._arguments[0][:], self._arguments[1][:] = carry, row
+        self._run()
+        return self._results[0].copy(), self._results[1].copy()
+
+    def rows(self, carry: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The carry after each row, and each row's result."""
+        carries, results = (np.empty((len(rows), len(one))) for one in self._results)
+        carry, rows, done = np.array(carry, float), np.require(rows, float, ["C", "W"]), 0
+        for size in _BATCHES:
+            while len(rows) - done >= size:
+                if size not in self._batches:
+                    self._batches[size] = self.function.mapaccum(size).buffer()
+                (buffer, run), part = self._batches[size], slice(done, done := done + size)
+                _attach(buffer, [carry, rows[part]], [carries[part], results[part]])
+                run()
+                carry = carries[done - 1]
+        return carries, results
 
 
 def bind(function: ca.Function, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> tuple[Any, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -22,6 +23,11 @@ _C = ((), (-5.6688,), (-2.430093356833875, -0.2063599157091915),
 
 # Crossing a switch takes some 40 attempts. After many more it is being slid along, and is followed in equal steps.
 _SLIDING_AFTER, _SLIDING_STEPS = 300, 500
+
+# The compiled integrator halves a step at most this often, and accepts these multiples of the tolerance: the second
+# where it can halve no further. A filter needs less accuracy than a simulation, as its next sample corrects it.
+_HALVINGS, _COMPILED_SLACK, _LAST_SLACK = 13, 10, 1e4
+_SQUARINGS = 3
 
 Rates = Callable[[ca.SX], ca.SX]
 
@@ -146,6 +152,25 @@ class Integrator:
         self._attempt = Evaluator([state, held, step, sizes, floor], [kept, ca.norm_2(relative), grown])
         self._rates = Evaluator([state, held], [rates])
 
+    @cached_property
+    def compiled(self) -> ca.Function:
+        """(state, held, duration, least sizes) to the next state, in one call that halves its steps. NaN if it fails."""
+        attempt = self._attempt.function
+        state, held, step, sizes = arguments = [ca.MX.sym(f"a{i}", attempt.numel_in(i)) for i in range(4)]
+        tried, drift = ca.MX.sym("tried", state.numel()), 0 if self._drift is None else self._drift
+        new, error, _ = attempt(*arguments, sizes)
+        finer = ca.Function("last", arguments, [ca.if_else(error <= _LAST_SLACK, new.T, np.nan)])
+        keep = ca.Function("keep", [*arguments, tried], [tried])
+        failed_before = 1 - (ca.fabs(ca.sum1(state) + ca.sum1(held)) < np.inf)
+        for _ in range(_HALVINGS):
+            halves = finer(finer(state, held, step / 2, sizes), held + drift * step / 2, step / 2, sizes)
+            choice = ca.Function.if_else("choice", keep, ca.Function("halves", [*arguments, tried], [halves]))
+            settled = ca.logic_or(ca.logic_or(error <= _COMPILED_SLACK, failed_before), step <= 0)
+            finer = ca.Function(
+                "advance", arguments, [choice(settled, *arguments, ca.if_else(failed_before, np.nan, new.T))]
+            )
+        return finer
+
     def advance(self, state: np.ndarray, held: np.ndarray, duration: float) -> np.ndarray:
         if not self._names or duration <= 0:
             return state
@@ -196,3 +221,16 @@ def transition(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     identity = np.eye(jacobian.shape[-1])
     integral = np.linalg.solve(identity - 2 / 3 * jacobian + jacobian @ jacobian / 6, identity - jacobian / 6)
     return identity + jacobian @ integral, integral
+
+
+def symbolic_transition(slopes: ca.SX) -> ca.SX:
+    """For `slopes` = [A B] times a step, the first rows of the exponential of [[A, B], [0, 0]]. As `transition`, squared."""
+    count = slopes.size1()
+    if not count:
+        return slopes
+    part, identity = slopes / 2**_SQUARINGS, ca.DM.eye(count)
+    own = part[:, :count]
+    change = _factorise(identity - 2 / 3 * own + ca.mtimes(own, own) / 6)(part - ca.mtimes(own, part) / 6)
+    for _ in range(_SQUARINGS):
+        change = 2 * change + ca.mtimes(change[:, :count], change)
+    return change + ca.horzcat(identity, ca.DM(count, slopes.size2() - count))

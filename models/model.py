@@ -15,6 +15,7 @@ from .equations import Equations, Law, column
 from .functions import Evaluator
 from .model_file import ModelFile, limits_of
 from .sizes import implied_sizes
+from .trained_estimator import ModelError, TrainedEstimator
 
 if TYPE_CHECKING:
     from .onnx_import import OnnxFunction
@@ -56,15 +57,6 @@ class Closure:
 
 
 @dataclass(frozen=True)
-class ModelError:
-    """How far a closure, or a state's rate a second, is off: its standard deviation and how long it stays so."""
-
-    sd: float
-    seconds: float
-    stray: float = 0.0  # of a state: how far all the errors together take it in a free run
-
-
-@dataclass(frozen=True)
 class Model:
     """A model file with its fitted parameters, closures and noise levels. `load_model` makes one."""
 
@@ -78,6 +70,7 @@ class Model:
     start_covariance: list[list[float]] | None = None
     scores: Mapping[str, Any] = field(default_factory=dict)
     data: list[dict[str, Any]] = field(default_factory=list)
+    estimator: TrainedEstimator | None = None
 
     @cached_property
     def fingerprint(self) -> str:
@@ -85,6 +78,8 @@ class Model:
         digest = hashlib.sha256(repr((self.spec.text, sorted(self.parameters.items()))).encode())
         for _, closure in sorted(self.closures.items()):
             digest.update(repr(closure.inputs).encode() + closure.onnx)
+        if self.estimator:
+            digest.update(repr(self.estimator).encode())
         return digest.hexdigest()[:12]
 
     def ordered_like(self, other: ModelFile) -> "Model":

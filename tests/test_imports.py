@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "models": "common",
     "plant_adapters": "common models",
     "controller": "common models plant_adapters",
-    "identification": "common models",
+    "identification": "common models controller",
     "operability": "common models identification",
     "simulator": "common models",
     "workflows": "common models plant_adapters controller identification operability simulator",
@@ -25,7 +25,7 @@ MAY_IMPORT = {
 # From the top down. A part imports from its own row and from those below it.
 LAYERS = {
     "controller": ["runtime", "monitoring", "decisions", "engine", "planning estimation", "acados service_file"],
-    "identification": ["pipeline refit importing drafting diagnosis", "results", "steps", "closures", "numerics"],
+    "identification": ["pipeline refit importing drafting diagnosis", "soft_sensors", "results", "steps", "closures", "numerics"],
 }
 
 

@@ -12,21 +12,6 @@ from ...models.model import state_scales
 from ...models.simulation import Simulation
 
 
-class Layout:
-    """Named stretches of one vector."""
-
-    def __init__(self, **sizes: int) -> None:
-        ends = np.cumsum(list(sizes.values())).tolist()
-        self.slices = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
-        self.size = ends[-1]
-
-    def views(self, table: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: table[..., part] for name, part in self.slices.items()}
-
-    def symbols(self, vector: ca.SX) -> dict[str, ca.SX]:
-        return {name: vector[part, 0] for name, part in self.slices.items()}
-
-
 class Discretised:
     """The model with offsets on `disturbed`, as functions that can be turned into C.
 

@@ -1,7 +1,7 @@
 """The model with disturbances added, chosen so that the measurements can tell them apart."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -13,13 +13,13 @@ from ...models.equations import column, entries
 from ...models.expressions import parse
 from ...models.functions import Evaluator
 from ...models.integration import Integrator
-from ...models.model import ModelError, state_scales
+from ...models.model import state_scales
 from ...models.model_file import limits_of
 from ..service_file import EstimatorSettings
-from .unplaced_errors import IMPERFECT, PLACED_SHARE, misfit, shift_to_sensors, unplaced_errors
+from .sensor_errors import IMPERFECT, misfit, sensor_errors, shift_to_sensors
 
-# Held-out errors are those of the best of several candidates, and new runs were found to stray this much more.
-_OPTIMISM, _OPTIMISM_IF_IMPERFECT = 1.5, 2.5
+# A filter that nothing has tested may be off by this many of the free run's errors.
+_UNTESTED_STRAYS = 2
 
 
 def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -106,37 +106,38 @@ class DisturbedModel:
     """The vector that filters estimate is the states, then the disturbances.
 
     Beside the integrating ones, a bundle adds its own measured errors, which fade, and its per-experiment parameters.
+    A `cautious` filter has no integrating ones, and a fading error on each sensor instead.
     """
 
     def __init__(
-        self, model: Model, measured: Sequence[str], settings: EstimatorSettings, reported: Sequence[str]
+        self,
+        model: Model,
+        measured: Sequence[str],
+        settings: EstimatorSettings,
+        reported: Sequence[str],
+        cautious: bool = False,
     ) -> None:
-        self.model, spec = model, model.spec
-        self.integrating = choose_integrating(model, measured, settings)
-        # A controller must explain all that its sensors see, and soon. So must a filter that was told where to look.
-        told = settings.response_time or settings.parameters or settings.disturbances is not None
+        self.model, self.reported, self.cautious, spec = model, list(reported), cautious, model.spec
+        self.integrating = [] if cautious else choose_integrating(model, measured, settings)
         self.misfit = misfit(model)
         self.imperfect = self.misfit > IMPERFECT
-        self.cautious = self.imperfect and not told
-        unplaced = unplaced_errors(model, set(measured) - set(self.integrating)) if self.cautious else {}
-        share = PLACED_SHARE if unplaced else 1
-        self.errors = {name: replace(error, sd=share * error.sd) for name, error in model.errors.items()} | unplaced
+        self.inferred = list(model.estimator.inferred) if cautious and model.estimator else []
+        self.infers = cautious and bool(reported) and any(table.inferred for table in spec.outputs.values())
+        self.on_sensors = {name: e for name, e in sensor_errors(model).items() if cautious or name in settings.drift}
+        self.errors = {**model.errors, **self.on_sensors}
         self.names = list(
             dict.fromkeys([*self.integrating, *spec.varying, *(n for n, e in self.errors.items() if e.sd)])
         )
+        # A state that just one sensor reads, and that sensor nothing else, is measured. The others are hidden.
+        sources = [spec.sources_of(name) & spec.states.keys() for name in measured]
+        self.hidden = np.array([{name} not in sources for name in spec.states], bool)
+        self.strays = np.array([model.errors[name].stray if name in model.errors else 0.0 for name in spec.states])
         # A filter takes its own model at its word, so it would claim to know a hidden state better than validation did.
-        sensed = spec.sources_of(*measured)
-        strays = [
-            model.errors[name].stray if name in model.errors and name not in sensed else 0.0 for name in spec.states
-        ]
-        optimism = _OPTIMISM_IF_IMPERFECT if self.imperfect else _OPTIMISM
-        self.doubt = np.diag(np.append(strays, np.zeros(len(self.names))) ** 2) * optimism**2
+        unsensed = np.array([not any(name in own for own in sources) for name in spec.states], bool)
+        doubts = _UNTESTED_STRAYS * self.strays * (unsensed & (not (cautious and model.estimator)))
+        self.doubt = np.diag(np.append(doubts, np.zeros(len(self.names))) ** 2)
         for name in settings.drift.keys() - set(self.names):
             raise InputError(f"estimator.drift: {name!r} is not one of the disturbances. {suggest(name, self.names)}")
-        fades = [name in self.errors and name not in self.integrating for name in self.names]
-        self.fading = np.array(
-            [1 / self.errors[name].seconds if fade else 0.0 for name, fade in zip(self.names, fades)]
-        )
         self.count, self.size = len(spec.states), len(spec.states) + len(self.names)
         self.low, self.high = (
             np.append(limit, np.full(len(self.names), side * np.inf))
@@ -146,9 +147,20 @@ class DisturbedModel:
             if name in spec.parameters:
                 table, value = spec.parameters[name], model.parameters[name]
                 self.low[index], self.high[index] = table.min - value, table.max - value
-        self._build_functions(reported, unplaced)
+        self._build_functions()
 
-    def _build_functions(self, reported: Sequence[str], unplaced: Mapping[str, ModelError]) -> None:
+    @property
+    def fading(self) -> np.ndarray:
+        """Of each disturbance, a second."""
+        fades = self.errors.keys() - set(self.integrating)
+        return np.array([1 / self.errors[name].seconds if name in fades else 0.0 for name in self.names])
+
+    def places_of(self, output: str) -> list[int]:
+        """Where an output stands among the reported names, and then the variable that it merely repeats."""
+        same = output, self.model.spec.outputs[output].equals.strip()
+        return [self.reported.index(name) for name in same if name in self.reported]
+
+    def _build_functions(self) -> None:
         model, spec = self.model, self.model.spec
         state, inputs, offsets = (
             ca.SX.sym("x", self.count),
@@ -159,26 +171,57 @@ class DisturbedModel:
         equations = model.equations(state, inputs, added)
         whole = ca.vertcat(state, offsets)
 
-        def with_slopes(values: ca.SX, *extra: ca.SX) -> Evaluator:
-            return Evaluator([whole, inputs], [values, ca.jacobian(values, whole), *extra], matrices=[1])
+        def with_slopes(values: ca.SX, *extra: ca.SX) -> ca.Function:
+            return ca.Function("f", [whole, inputs], [values, ca.jacobian(values, whole), *extra], {"cse": True})
 
-        self._integrator = Integrator(spec, state, ca.vertcat(inputs, offsets), equations.rates)
-        self.rates = with_slopes(ca.vertcat(equations.rates, ca.SX.zeros(len(self.names))))
-        self.outputs = with_slopes(equations.outputs)
-        if unplaced:
-            filtered = {name: equations.values[name] for name in unplaced}
-            equations = model.equations(state + shift_to_sensors(filtered, state, added, unplaced), inputs, added)
+        self.integrator = Integrator(spec, state, ca.vertcat(inputs, offsets), equations.rates)
+        self.symbolic = {
+            "rates": with_slopes(ca.vertcat(equations.rates, ca.SX.zeros(len(self.names)))),
+            "outputs": with_slopes(equations.outputs),
+        }
+        if self.on_sensors and self.reported and self.count:
+            filtered = {name: equations.values[name] for name in self.on_sensors}
+            shifted = state + shift_to_sensors(filtered, state, added, self.on_sensors)
+            kept = ca.fmin(ca.fmax(shifted, self.low[: self.count]), self.high[: self.count])
+            # The value stays within its limits, and its deviation is not lost there.
+            inside = ca.SX.sym("x", self.count)
+            equations = model.equations(inside, inputs, added)
             equations.values |= filtered
-        self.report = with_slopes(
-            equations.pick(reported),
-            model.outside_training(equations),
-            column(map(equations.values.get, spec.implicit)),
-        )
+            values, extra = (
+                equations.pick(self.reported),
+                [model.outside_training(equations), column(map(equations.values.get, spec.implicit))],
+            )
+            slopes = ca.jacobian(values, whole) + ca.mtimes(ca.jacobian(values, inside), ca.jacobian(shifted, whole))
+            self.symbolic["report"] = ca.Function(
+                "f", [whole, inputs], ca.substitute([values, slopes, *extra], [inside], [kept]), {"cse": True}
+            )
+        else:
+            self.symbolic["report"] = with_slopes(
+                equations.pick(self.reported),
+                model.outside_training(equations),
+                column(map(equations.values.get, spec.implicit)),
+            )
+
+    def _numeric(self, name: str) -> Evaluator:
+        arguments = self.symbolic[name].sx_in()
+        return Evaluator(arguments, self.symbolic[name].call(arguments), matrices=[1])
+
+    @cached_property
+    def rates(self) -> Evaluator:
+        return self._numeric("rates")
+
+    @cached_property
+    def outputs(self) -> Evaluator:
+        return self._numeric("outputs")
+
+    @cached_property
+    def report(self) -> Evaluator:
+        return self._numeric("report")
 
     def advance(self, vector: np.ndarray, inputs: np.ndarray, seconds: float) -> np.ndarray:
         """Disturbances hold during a step, and fade at its end."""
         offsets = vector[self.count :]
-        states = self._integrator.advance(vector[: self.count], np.concatenate([inputs, offsets]), seconds)
+        states = self.integrator.advance(vector[: self.count], np.concatenate([inputs, offsets]), seconds)
         return np.concatenate([states, offsets * np.exp(-seconds * self.fading)])
 
     def transition(self, vector: np.ndarray, inputs: np.ndarray, seconds: float) -> np.ndarray:

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...models.functions import Layout
 from ..acados import Problem, Solver
-from ..acados.discretisation import Discretised, Layout
+from ..acados.discretisation import Discretised
 from .disturbances import DisturbedModel
 from .kalman import Belief, ExtendedFilter, Sample, square_root
 

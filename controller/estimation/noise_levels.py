@@ -1,10 +1,12 @@
 """Noise levels and disturbance drifts for the filters, from the bundle or from what has been seen so far."""
 
+import math
 from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
 
+from ...models.compression import is_straight, stored_samples
 from ...models.model import state_scales
 from ..service_file import EstimatorSettings
 from .disturbances import DisturbedModel, likely_points
@@ -12,35 +14,56 @@ from .kalman import Belief
 
 # With no controller to serve, a disturbance that the bundle knows nothing of is followed over this many samples.
 _SOFT_SENSOR_SAMPLES = 20
-# Chance alone takes the running mean of squared corrections this high about once in a thousand steps.
-_SURPRISED = 2.5
-_ROUNDING = 1e-12  # A variance that falls by a smaller share has only been rounded: nothing was measured.
+# How far a surprised filter may quicken. A controller passes the filter's jitter on to the valves.
+_MOST_HASTE, _MOST_HASTE_IN_CONTROL = 1e6, 30.0
+_EARLY_RETUNES, _RETUNE_EVERY = (1, 8, 16, 32, 64), 128  # steps
+_UNKNOWN_FOR = 4  # response times over which a disturbance may have drifted before a cold start
+_KEPT_STARTS = 64
+_SMALL = 0.01  # of a state's scale: the integrator's error is judged against at least this
 
 
 class Tuning:
-    """Nothing here looks ahead, so a log's estimates do not depend on its later rows."""
+    """Keeps `levels`, which are parts of the filter's next row. Nothing here looks ahead."""
 
     def __init__(
-        self, model: DisturbedModel, settings: EstimatorSettings, measured: np.ndarray, noise: Mapping[str, float]
+        self,
+        model: DisturbedModel,
+        settings: EstimatorSettings,
+        measured: np.ndarray,
+        noise: Mapping[str, float],
+        levels: Mapping[str, np.ndarray],
     ) -> None:
-        self._model, self._settings, self._measured = model, settings, measured
+        self._model, self._settings, self._measured, self._levels = model, settings, measured, levels
         outputs = model.model.spec.outputs
-        self._given = np.array([noise.get(name, np.nan) for name in outputs], float)
         self._relative = np.array([table.relative_noise for table in outputs.values()])
         self._recent: list[deque[float]] = [deque(maxlen=200) for _ in outputs]
-        self._unknown = np.flatnonzero(np.isnan(self._given)).tolist()
         self._effects = np.zeros((len(outputs) + model.count, len(model.names)))
         self._seconds, self._steps = 0.0, 0
-        self._integrating = slice(model.count, model.count + len(model.integrating))
-        # A controller passes the filter's jitter on to the valves, so there it may quicken only so far.
-        most = 30.0 if settings.response_time else 1e6
-        self._most_haste = [
-            1.0 if name in settings.drift or name in settings.parameters else most for name in model.integrating
+        self._sizes_by_start: dict[bytes, np.ndarray] = {}
+        self.noise, self.drift = levels["noise"], levels["drift"]  # a deviation; a variance a second
+        levels["given"][:], levels["threshold"][:] = np.nan, settings.outlier_threshold
+        self.use_levels(noise)
+        # What surprises a cautious filter is put down to its sensors, if they are known to have errors of their own.
+        quickening = (model.on_sensors or model.errors) if model.cautious else model.integrating
+        quickening = [name for name in quickening if name not in (*settings.drift, *settings.parameters)]
+        most = _MOST_HASTE_IN_CONTROL if settings.response_time else _MOST_HASTE
+        # A filter that rejects no outlier takes its noise levels as given.
+        levels["most_haste"][:] = [
+            most if name in quickening and settings.outlier_threshold < np.inf else 1 for name in model.names
         ]
-        self._haste = np.minimum(model.misfit if model.imperfect and not model.cautious else 1.0, self._most_haste)
-        self._bias = [1.0] * len(model.integrating)
-        self.noise = self._given.copy()
-        self.drift = np.zeros(model.size)  # variance a second
+        self.first_haste = np.minimum(
+            model.misfit if model.imperfect and not model.cautious else 1.0, levels["most_haste"]
+        )
+
+    def use_levels(self, noise: Mapping[str, float]) -> None:
+        model = self._model
+        self._given = np.array([noise.get(name, np.nan) for name in model.model.spec.outputs], float)
+        self._unknown = np.flatnonzero(np.isnan(self._given) & self._measured).tolist()
+        self._levels["fading"][:] = model.fading
+        errors = [model.errors.get(name) for name in model.names]
+        self._least_drift = np.array([2 * error.sd**2 / error.seconds if error else 0.0 for error in errors])
+        if model.cautious:
+            self.drift[model.count :] = self._least_drift
 
     @property
     def _response_time(self) -> float:
@@ -49,7 +72,11 @@ class Tuning:
     def first_belief(self, inputs: np.ndarray, outputs: np.ndarray, at_start: bool) -> Belief:
         """The prior, widened as far as the first measurements demand."""
         model, fitted = self._model, self._model.model
-        self._sizes = fitted.sizes_at(inputs, np.nan_to_num(outputs))
+        # Training starts from the same few rows again and again.
+        if (start := inputs.tobytes() + outputs.tobytes()) not in self._sizes_by_start:
+            self._sizes_by_start = dict(list(self._sizes_by_start.items())[-_KEPT_STARTS:])
+            self._sizes_by_start[start] = fitted.sizes_at(inputs, np.nan_to_num(outputs))
+        self._sizes = self._sizes_by_start[start]
         states, covariance = fitted.joint_prior(False, self._sizes)
         states, covariance = states[: model.count], covariance[: model.count, : model.count]
         declared = np.array([at_start and state.initial_sd is not None for state in fitted.spec.states.values()], bool)
@@ -60,7 +87,8 @@ class Tuning:
         spread = np.sqrt(np.einsum("ij,jk,ik->i", slopes, covariance, slopes))
         sizes = np.maximum(np.where(seen, np.abs(outputs), 0), np.abs(expected))
         guess = 2e-3 * np.where(spread > 0, np.minimum(spread, np.where(sizes > 0, sizes, np.inf)), sizes)
-        self.noise = np.where(np.isnan(self._given), np.where(guess > 0, guess, 1e-3), self._given)
+        self._levels["sizes"][:] = _SMALL * state_scales(fitted.spec, states, self._sizes)
+        self.noise[:] = np.where(np.isnan(self._given), np.where(guess > 0, guess, 1e-3), self._given)
         self._noise_floor = 1e-3 * self.noise
         far = np.where(seen & (spread > 0), np.abs(outputs - expected) / np.hypot(spread, self.noise) / 1.5, 0)
         # A start unlike a bundle's training runs casts doubt on the hidden states as well.
@@ -75,38 +103,44 @@ class Tuning:
         whole[np.ix_(order, order)] = joint * np.outer(*[np.append(widen, np.ones(len(varying)))] * 2)
         return Belief(mean, whole)
 
+    @property
+    def steps_until_retune(self) -> int:
+        """How many steps may pass with the present levels."""
+        if self._model.cautious and not self._unknown and self._steps:
+            return np.iinfo(np.int32).max
+        early = next((step for step in _EARLY_RETUNES if step > self._steps), None)
+        return (early or (self._steps // _RETUNE_EVERY + 1) * _RETUNE_EVERY) - self._steps - 1
+
     def observe(self, mean: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, seconds: float) -> None:
         for index in self._unknown:
-            if outputs[index] == outputs[index]:
+            if not math.isnan(outputs[index]):
                 self._recent[index].append(outputs[index])
         if seconds:
-            self._steps += 1
-            self._seconds += (seconds - self._seconds) / min(self._steps, 50)
-            if self._steps % 128 == 0 or self._steps in (1, 8, 16, 32, 64):
+            due = not self.steps_until_retune
+            self._count(seconds)
+            if due:
                 self._retune(mean, inputs)
 
-    def wander(self, seconds: float, cold: bool) -> np.ndarray:
-        """A step's added variance. After a cold start it includes the integrating disturbances' unknown values."""
-        variance = self.drift * seconds
-        variance[self._integrating] *= (
-            self._haste + 4 * self._response_time / seconds if cold and seconds else self._haste
+    def observe_many(self, steps: np.ndarray, outputs: np.ndarray) -> None:
+        """Of at most `steps_until_retune` steps."""
+        for index in self._unknown:
+            self._recent[index].extend(outputs[~np.isnan(outputs[:, index]), index].tolist())
+        for seconds in steps.tolist() if self._model.integrating else ():
+            self._count(seconds)
+        self._steps += 0 if self._model.integrating else len(steps)
+
+    def _count(self, seconds: float) -> None:
+        self._steps += 1
+        self._seconds += (seconds - self._seconds) / min(self._steps, 50)
+
+    def unknown_start(self) -> np.ndarray:
+        """The variance that the first step after a cold start adds: the integrating disturbances' unknown values."""
+        variance, own = (
+            np.zeros(self._model.size),
+            slice(self._model.count, self._model.count + len(self._model.integrating)),
         )
+        variance[own] = self.drift[own] * _UNKNOWN_FOR * self._response_time
         return variance
-
-    def adapt(self, prior: Belief, posterior: Belief) -> None:
-        """A disturbance that keeps being corrected by more than the filter expects gets to drift faster.
-
-        What the model gets wrong then lands there, instead of in the hidden states.
-        """
-        own = self._integrating
-        expected = (prior.covariance.diagonal() - posterior.covariance.diagonal())[own]
-        expected[expected < _ROUNDING * prior.covariance.diagonal()[own]] = 0
-        corrections = (posterior.mean - prior.mean)[own] ** 2
-        for index, (correction, variance) in enumerate(zip(corrections.tolist(), expected.tolist())):
-            if variance > 0:
-                self._bias[index] = bias = 0.9 * self._bias[index] + 0.1 * min(correction / variance, 50)
-                factor = 1.3 if bias > _SURPRISED else 0.98 if bias < 1 else 1
-                self._haste[index] = min(max(self._haste[index] * factor, 1), self._most_haste[index])
 
     def noise_of(self, outputs: np.ndarray) -> np.ndarray:
         return np.hypot(self.noise, self._relative * np.where(outputs == outputs, outputs, 0))
@@ -114,10 +148,17 @@ class Tuning:
     def _retune(self, mean: np.ndarray, inputs: np.ndarray) -> None:
         model, fitted, response_time = self._model, self._model.model, self._response_time
         for index in self._unknown:
-            if len(values := np.array(self._recent[index])) >= 8:
+            recent = np.array(self._recent[index])
+            # A signal that has not yet left a straight line has shown nothing of its noise.
+            if len(recent) >= 8 and not is_straight(recent) and len(values := stored_samples(recent)) >= 4:
                 differences = np.abs(np.diff(values, 3)) / np.sqrt(20)
                 usual = max(np.median(differences) / 0.6745, np.quantile(differences, 0.9) / 1.645)
                 self.noise[index] = max(usual, self._noise_floor[index])
+        scales = state_scales(fitted.spec, mean[: model.count], self._sizes)
+        # A trace of noise on the states keeps their covariance invertible.
+        self.drift[: model.count] = (1e-9 * scales) ** 2 / self._seconds
+        if model.cautious:
+            return
         points = [(mean, inputs)]
         if self._steps == 1 and fitted.start_mean is not None:
             points += [(np.append(x, mean[model.count :]), u) for x, u in likely_points(fitted, 4)]
@@ -129,14 +170,8 @@ class Tuning:
         # The drift at which a filter follows that disturbance with a time constant near the response time.
         responsive = self._seconds / response_time**2 / np.where(strength > 0, strength, np.inf)
         # One that the sensors hardly feel in that time must not be allowed to throw the states about instead.
-        scales = state_scales(fitted.spec, mean[: model.count], self._sizes)
         boldest = np.max(on_states / scales[:, None], axis=0, initial=0)
         responsive = np.minimum(responsive, 0.03**2 / response_time / (boldest**2 + 1e-300))
         for index, name in enumerate(model.names):
-            error = model.errors.get(name)
-            drift = max(
-                2 * error.sd**2 / error.seconds if error else 0, responsive[index] * (name in model.integrating)
-            )
+            drift = max(self._least_drift[index], responsive[index] if name in model.integrating else 0)
             self.drift[model.count + index] = self._settings.drift.get(name, drift**0.5) ** 2
-        # A trace of noise on the states keeps their covariance invertible.
-        self.drift[: model.count] = (1e-9 * scales) ** 2 / self._seconds

@@ -1,28 +1,38 @@
-"""The soft sensor: one of the filters, with outlier rejection, late lab results and recovery around it."""
+"""One filter with all that surrounds its step: the start, late laboratory results, and recovery."""
 
-import contextlib
+import math
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...models import HybridloopError, Model
 from ...models.channels import SAME_MOMENT
 from ...models.integration import IntegrationError
-from ...models.model import state_scales
 from ...models.model_file import limits_of
+from ...models.trained_estimator import ModelError
 from ..service_file import EstimatorSettings
+from .compiled_filter import CompiledFilter
 from .disturbances import DisturbedModel
 from .kalman import Belief, ExtendedFilter, Sample, UnscentedFilter
 from .moving_horizon import MovingHorizonFilter
 from .noise_levels import Tuning
+from .starts import Memory, at_rest, rebased, with_settled_parameters
+
+_SETTLING_STEPS = 20  # after a restart, for which an estimate stays in doubt
+_MOVED_ON = 30  # standard deviations between a stored estimate and the plant, at which it is of no use
+_BATCH = 256  # rows, of which those after a restart are computed in vain
 
 
 class EstimationError(HybridloopError):
-    pass
+    step = 0  # counted from 1
+
+
+_FAILURES = (IntegrationError, EstimationError, np.linalg.LinAlgError, ValueError)
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,22 +45,25 @@ class Estimate:
     rejected: np.ndarray
     expected_change: np.ndarray  # of each reading, by the model alone
     noise: np.ndarray
+    doubt: str = ""  # why the estimate was restarted, until it has settled again
 
 
-@dataclass(frozen=True)
-class Memory:
-    """What carries an estimate over to a restarted process or to another model."""
+class _State(NamedTuple):
+    carry: np.ndarray
+    window: tuple[Any, ...] = ()  # the moving-horizon estimator's
 
-    fingerprint: str
-    states: list[str]
-    disturbances: list[str]
-    mean: list[float]
-    covariance: list[list[float]]
-    inputs: list[float]
-    balance: list[float]  # the rates and outputs at that estimate
+
+class _Step(NamedTuple):
+    clock: float
+    before: _State
+    row: np.ndarray
 
 
 class SoftSensor:
+    """Tracking, it explains all that its sensors see, and soon, as a controller must. `cautious`, it believes them only
+    as far as the bundle's error model says. A `guarded` one restarts when a hidden state goes astray.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -62,31 +75,59 @@ class SoftSensor:
         cache: Path,
         history_seconds: float = 0.0,
         starts_at_rest: bool = False,
+        cautious: bool = False,
+        guarded: bool = False,
     ) -> None:
-        self.model = DisturbedModel(model, measured, settings, reported)
-        self._settings, self._starts_at_rest, self._delays = settings, starts_at_rest, model.timing.output_delays
+        self.model = DisturbedModel(model, measured, settings, reported, cautious)
+        self._settings, self._starts_at_rest, self._guarded = settings, starts_at_rest, guarded
+        self._delays = model.timing.output_delays
         self._late = np.flatnonzero(self._delays).tolist()
         self._history_seconds = (
             max(history_seconds, sample_time) + self._delays.max() if self._late else history_seconds
         )
-        self.at_start = True  # whether the next cold start is the start of a run
-        self._tuning = Tuning(
-            self.model, settings, np.isin(list(model.spec.outputs), measured), {**model.noise, **noise}
-        )
+        self._compiled = CompiledFilter(self.model, guarded)
+        self.out, self._carry, self._row = self._compiled.out, self._compiled.carry.slices, self._compiled.row.slices
         self._filter = UnscentedFilter(self.model) if settings.kind == "ukf" else ExtendedFilter(self.model)
         if settings.kind == "mhe" and self.model.size:
             self._filter = MovingHorizonFilter(self.model, settings.window, sample_time, cache)
+        self._levels = np.zeros(self._compiled.row.size)
+        trained = model.estimator.noise if cautious and model.estimator else {}
+        self._tuning = Tuning(
+            self.model,
+            settings,
+            np.isin(list(model.spec.outputs), measured),
+            {**model.noise, **trained, **noise},
+            self._compiled.row.views(self._levels),
+        )
         self._sensor_range = limits_of(model.spec.outputs)
-        self._history: deque[tuple[float, Belief, Sample]] = deque()
-        self._clock, self._cold = 0.0, False
-        self._inputs = np.zeros(len(model.spec.channels))
-        self._last_outputs = np.zeros(len(model.spec.outputs))
-        self._trusted = np.ones(len(model.spec.outputs), bool)  # whether a surprise would be believed at once
+        self._inputs, self._result = np.zeros(len(model.spec.channels)), np.zeros(self.out.size)
+        self._history: deque[_Step] = deque()
+        self.reset()
+
+    def reset(self, at_start: bool = True) -> None:
+        self.at_start = at_start  # whether the next cold start is the start of a run
+        self.restarts, self.first_restart, self._doubt = 0, (0, ""), ""  # how many; the first's step and reason
+        self._history.clear()
+        self._clock, self._cold, self._age, self._settled_at, self._steps = 0.0, False, 0, 0, 0
         self._doubted: dict[int, bool] = {}  # whether the last late value was implausible
         self._adopted: Memory | None = None
         self._cold_start: float | None = None
         self._last_shown: dict[int, float] = {}
-        self.belief: Belief | None = None
+        self._began_at_start = at_start
+        self._state: _State | None = None
+
+    def use_levels(self, errors: Mapping[str, ModelError], noise: Mapping[str, float]) -> None:
+        """Other sizes and times for the same errors, as training tries them."""
+        self.model.errors = dict(errors)
+        self._tuning.use_levels(noise)
+
+    @property
+    def belief(self) -> Belief | None:
+        return self._state and self._belief_of(self._state)
+
+    def _belief_of(self, state: _State) -> Belief:
+        covariance = state.carry[self._carry["covariance"]].reshape(self.model.size, self.model.size)
+        return Belief(state.carry[self._carry["mean"]], covariance, state.window)
 
     def step(
         self,
@@ -100,219 +141,286 @@ class SoftSensor:
 
         `beyond` is 1 for a sensor that says that it stands at its upper limit, and -1 at its lower.
         """
-        self._inputs = inputs
+        self._inputs, self._steps, data = inputs, self._steps + 1, (held, inputs, outputs, beyond)
         with np.errstate(all="ignore"):
-            for attempt in range(2):
+            try:
+                self._step(seconds, *data)
+                if why := self._gone_wrong():
+                    self._restart(why, *data)
+                elif self._guarded and self._age == 2 and self._result[self.out.slices["rejected"]].any():
+                    # Either this sample or the one that the estimate began from is a spike. The next will tell.
+                    self._state, self.at_start = None, self._began_at_start
+                    self._step(0.0, *data)
+            except _FAILURES as error:
+                was_running, self._state = self._state is not None and self._age > 0, None
                 try:
-                    return self._step(seconds, held, inputs, outputs, beyond)
-                except (IntegrationError, EstimationError, np.linalg.LinAlgError, ValueError) as error:
-                    # An estimate that has gone wrong is started afresh from the measurements.
-                    self.belief, self._adopted = None, None
-                    self._history.clear()
-                    if attempt or not np.isfinite(outputs).any():
-                        raise EstimationError(f"The estimate failed: {error}") from None
-        raise AssertionError
+                    if not np.isfinite(outputs).any():
+                        raise
+                    self._restart(str(error) if was_running else "", *data)
+                except _FAILURES as again:
+                    self._state = None
+                    failure = EstimationError(f"The estimate failed: {again}")
+                    failure.step = self._steps
+                    raise failure from None
+        return self.estimate()
+
+    def run(self, steps: np.ndarray, channels: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """As `step` for each row in turn, but in batches. Readings are of their own rows, whatever their dead times.
+
+        Returns a table in the layout `out`.
+        """
+        table, row, held = np.empty((len(steps), self.out.size)), 0, np.vstack([channels[:1], channels[:-1]])
+        late, self._late = self._late, []
+        try:
+            while row < len(steps):
+                part = slice(row, row + min(self._tuning.steps_until_retune, _BATCH))
+                done = self._batch(steps[part], held[part], channels[part], outputs[part])
+                table[row : row + len(done)], row = done, row + len(done)
+                if len(done) < _BATCH and row < len(steps):
+                    self.step(steps[row], held[row], channels[row], outputs[row])
+                    table[row], row = self._result, row + 1
+        finally:
+            self._late = late
+        return table
+
+    def _batch(self, steps: np.ndarray, held: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The results of the first rows, up to one that needs more than the compiled step."""
+        if self._state is None or self._age < 2 or self._cold or self._settings.kind != "ekf" or not len(steps):
+            return np.empty((0, self.out.size))
+        rows = np.tile(self._levels, (len(steps), 1))
+        for name, values in (("seconds", steps[:, None]), ("held", held), ("inputs", inputs), ("outputs", outputs)):
+            rows[:, self._row[name]] = values
+        carries, results = self._compiled.step.rows(self._state.carry, rows)
+        out = self.out.views(results)
+        special = (out["failed"] + out["astray"] + out["impossible"])[:, 0].astype(bool) | (steps <= 0)
+        if count := int(np.append(special, True).argmax()):
+            self._state, self._result, self._inputs = _State(carries[count - 1]), results[count - 1], inputs[count - 1]
+            self._clock, self._age, self._steps = (
+                self._clock + steps[:count].sum(),
+                self._age + count,
+                self._steps + count,
+            )
+            self._tuning.observe_many(steps[:count], outputs[:count])
+        return results[:count]
+
+    def estimate(self) -> Estimate:
+        result, at = self._result, self.out.slices
+        return Estimate(
+            *self.report(),
+            result[at["surprise"]],
+            result[at["rejected"]] > 0,
+            result[at["change"]],
+            result[at["noise"]],
+            self._doubt if self._steps < self._settled_at else "",
+        )
+
+    def report(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        result, at = self._result, self.out.slices
+        return result[at["values"]], result[at["sd"]], result[at["outside"]], result[at["implicit"]]
+
+    @property
+    def result(self) -> np.ndarray:
+        """Of the last step, in the layout `out`."""
+        return self._result
+
+    def _gone_wrong(self) -> str:
+        for key, what in (
+            ("impossible", "what is physically possible"),
+            ("astray", "what the model and its error allow"),
+        ):
+            if (place := int(self._result[self.out.slices[key].start])) and self._age > 1:
+                return f"the estimate of {list(self.model.model.spec.states)[place - 1]} left {what}."
+        return ""
+
+    def _restart(self, why: str, *data: Any) -> None:
+        """From the free run if there is one, and else from the measurements alone."""
+        former, self._state, self._adopted = self._state, None, None
+        self._step(0.0, *data, former)
+        if why:
+            self.first_restart = self.first_restart if self.restarts else (self._steps, why)
+            self.restarts, self._doubt = self.restarts + 1, why
+            self._settled_at = self._steps + _SETTLING_STEPS
+
+    def _first_state(self, inputs: np.ndarray, outputs: np.ndarray, former: _State | None) -> _State:
+        carry, memory, count = np.zeros(self._compiled.carry.size), self._adopted, self.model.count
+        parts, belief = self._compiled.carry.views(carry), self._tuning.first_belief(inputs, outputs, self.at_start)
+        belief = rebased(self.model, memory, belief) if memory else belief
+        parts["mean"][:], parts["covariance"][:] = belief.mean, belief.covariance.ravel()
+        parts["haste"][:], parts["strain"][:], parts["last"][:] = self._tuning.first_haste, 1, np.nan
+        parts["trusted"][:], parts["free"][:] = ~np.isnan(outputs), np.nan
+        parts["leeway"][:] = np.sqrt(belief.covariance.diagonal()[:count])
+        parts["inference"][:] = self._compiled.first_inference(memory.inferred if memory else {})
+        beside = carry[self._carry["free"].start :]
+        if memory and memory.fingerprint == self.model.model.fingerprint and len(memory.beside) == len(beside):
+            beside[:] = np.array(memory.beside, float)
+        if former and parts["free"].size:
+            beside[:] = former.carry[self._carry["free"].start :]
+            parts["mean"][:] = parts["free"]
+        self._history.clear()
+        self._cold_start, self._age, self._began_at_start = None if memory else self._clock, 0, self.at_start
+        return _State(carry)
 
     def _step(
-        self, seconds: float, held: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, beyond: np.ndarray | None
-    ) -> Estimate:
-        tuning, model, before = self._tuning, self.model, self.belief
+        self,
+        seconds: float,
+        held: np.ndarray,
+        inputs: np.ndarray,
+        outputs: np.ndarray,
+        beyond: np.ndarray | None,
+        former: _State | None = None,
+    ) -> None:
+        before, adopted, at = self._state, self._adopted, self._row
         if before is None:
-            before, self._trusted[:] = tuning.first_belief(inputs, outputs, self.at_start), True
-            self._cold_start = None if self._adopted else self._clock
-            if self._adopted:
-                before = self._rebased(self._adopted, before)
-            seconds *= bool(self._adopted)
-        adopted, self._adopted = self._adopted, None
-        tuning.observe(before.mean, inputs, outputs, seconds)
-        sample = Sample(seconds, held, inputs, outputs, tuning.noise_of(outputs), tuning.wander(seconds, self._cold))
-        self._cold = (self._cold or self.belief is None) and not seconds and not adopted
-        prior = self._filter.predict(before, sample)
-        expected, variance = self._expectation(prior, inputs)
+            before, self._cold = self._first_state(inputs, outputs, former), not adopted
+            seconds = seconds if adopted else 0.0
+        self._adopted = None
+        self._tuning.observe(before.carry[self._carry["mean"]], inputs, outputs, seconds)
+        row = self._levels.copy()
+        row[0], row[at["held"]], row[at["inputs"]], row[at["outputs"]] = seconds, held, inputs, outputs
+        if beyond is not None:
+            row[at["beyond"]] = beyond
+        if self._cold and seconds:
+            row[at["once"]], self._cold = self._tuning.unknown_start(), False
         # With no past yet, the plant is taken to have stood as it does now.
         late = {index: self._row_shown(index, seconds) for index in self._late if self._history or adopted}
-        for index, row in late.items():
-            expected[index] = variance[index] = np.nan
-            if row is not None:
-                after = self._history[row + 1][1] if row + 1 < len(self._history) else before
-                expected[index], variance[index] = (
-                    part[index] for part in self._expectation(after, self._history[row][2].inputs)
-                )
-        low, high = self._sensor_range
-        if beyond is not None:
-            low, high = np.where(beyond < 0, outputs, low), np.where(beyond > 0, outputs, high)
-        saturated = ((outputs >= high) & (expected >= high)) | ((outputs <= low) & (expected <= low))
-        surprise = np.where(saturated, np.nan, (outputs - expected) / np.sqrt(variance + sample.noise**2))
-        surprising = np.abs(surprise) > self._settings.outlier_threshold
-        if adopted and (np.abs(surprise) > 30).any():
+        before, judged = self._take_late_readings(late, row, before) if late else (before, {})
+        self._state, self._result = self._apply(before, row)
+        if adopted and (np.abs(self._result[self.out.slices["surprise"]]) > _MOVED_ON).any():
             raise EstimationError("the plant has moved on since the stored estimate.")
-        # Once is an outlier; twice running is a change in the process.
-        rejected = surprising & ~self._trusted
-        self._trusted = np.where(surprise == surprise, surprising, self._trusted)
-        sample.outputs = np.where(rejected | saturated, np.nan, outputs)
-        filtered = prior
-        if late:
-            before = self._take_late_readings(late, sample, before)
-            filtered = self._filter.predict(before, sample)
-        self.belief = self._update(filtered, sample)
-        self.at_start = False
-        if seconds:
-            tuning.adapt(prior, self.belief)
-        self._remember(before, sample)
-        change = np.zeros(len(outputs))
-        if seconds and not adopted:
-            change = np.minimum(np.maximum(expected, low), high) - np.minimum(np.maximum(self._last_outputs, low), high)
-        self._last_outputs = model.outputs(self.belief.mean, inputs)[0]
-        for index in self._late:
-            shown = np.clip(expected[index], low[index], high[index])
-            change[index] = np.nan_to_num(shown - self._last_shown.get(index, shown)) if seconds else 0.0
-            self._last_shown[index] = np.clip(self.reading(index)[0], low[index], high[index])
-        return Estimate(*self.report(), surprise, rejected, change, sample.noise)
+        self.at_start, self._age, self._clock = False, self._age + (3 if adopted else 1), self._clock + seconds
+        if self._history_seconds:
+            self._history.append(_Step(self._clock, before, row))
+            while self._clock - self._history[0].clock > self._history_seconds + seconds:
+                self._history.popleft()
+        if self._late:
+            self._judge_late_readings(judged, seconds)
 
-    def _expectation(self, belief: Belief, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs and their variances."""
-        outputs, slopes = self.model.outputs(belief.mean, inputs)
-        return outputs, np.einsum("ij,ij->i", slopes @ belief.covariance, slopes)
+    def _apply(self, before: _State, row: np.ndarray) -> tuple[_State, np.ndarray]:
+        compiled, seconds, failed = self._compiled, row[0], self.out.slices["failed"].start
+        if seconds and self._settings.kind == "ekf":
+            carry, result = compiled.step(before.carry, row)
+            if not result[failed]:
+                return _State(carry), result
+        belief, data = self._belief_of(before), compiled.row.views(row := row.copy())
+        if seconds:
+            # The full integrator takes finer steps than the compiled one, and can say why it fails.
+            data["given"][:] = self.model.advance(belief.mean, data["held"], seconds)[: self.model.count]
+        carry, judgement = compiled.filter(before.carry, row)
+        if not seconds or self._settings.kind != "ekf":
+            judged = self.out.views(judgement)
+            sample = Sample(
+                seconds, data["held"], data["inputs"], judged["accepted"], judged["noise"], judged["wander"]
+            )
+            belief = self._filter.update(self._filter.predict(belief, sample), sample)
+            if not seconds:
+                belief = with_settled_parameters(self.model, belief)
+            if not seconds and self._starts_at_rest:
+                belief = at_rest(self.model, belief, sample.inputs, self._settings.response_time or 1)
+            carry[self._carry["mean"]], carry[self._carry["covariance"]] = belief.mean, belief.covariance.ravel()
+        carry, result = compiled.conclude(carry, np.concatenate([row, judgement]))
+        if result[failed]:
+            raise EstimationError("the model is not finite at these measurements. Check its `initial` values.")
+        return _State(carry, belief.window), result
+
+    def _replayed(self, first: int, rows: Mapping[int, np.ndarray]) -> tuple[list[_Step], _State, list[np.ndarray]]:
+        """The steps from `first` on, filtered again with some of their rows replaced; and their results."""
+        state, steps, results = self._history[first].before, [], []
+        for place in range(first, len(self._history)):
+            steps.append(_Step(self._history[place].clock, state, rows.get(place, self._history[place].row)))
+            state, result = self._apply(state, steps[-1].row)
+            results.append(result)
+        return steps, state, results
+
+    def _rewrite(self, steps: list[_Step]) -> None:
+        for _ in steps:
+            self._history.pop()
+        self._history.extend(steps)
 
     def _row_shown(self, output: int, ahead: float = 0.0) -> int | None:
         """The past step that a reading shows. After a cold start the first step stands for all earlier times."""
         history, moment = self._history, self._clock + ahead - self._delays[output] * (1 + SAME_MOMENT)
         if not history or (
-            moment < history[0][0] - 2 * SAME_MOMENT * self._delays[output] and self._cold_start is None
+            moment < history[0].clock - 2 * SAME_MOMENT * self._delays[output] and self._cold_start is None
         ):
             return None
-        return min(bisect_left(history, moment, key=lambda step: step[0]), len(history) - 1)
+        return min(bisect_left(history, moment, key=lambda step: step.clock), len(history) - 1)
 
     def reading(self, output: int) -> tuple[float, float]:
         """What an output with a dead time should read now, and the standard deviation of that."""
-        if (row := self._row_shown(output)) is None or self.belief is None:
+        if (place := self._row_shown(output)) is None or self._state is None:
             return np.nan, np.nan
-        after = self._history[row + 1][1] if row + 1 < len(self._history) else self.belief
-        outputs, variances = self._expectation(after, self._history[row][2].inputs)
-        return outputs[output], np.sqrt(abs(variances[output]))
+        after = self._history[place + 1].before if place + 1 < len(self._history) else self._state
+        if self.model.infers and (places := self.model.places_of(list(self.model.model.spec.outputs)[output])):
+            out = self.out.views(self._apply(*self._history[place][1:])[1])
+            return out["values"][places[0]], out["sd"][places[0]]
+        mean, covariance, _ = self._belief_of(after)
+        outputs, slopes = self.model.outputs(mean, self._history[place].row[self._row["inputs"]])
+        return outputs[output], np.sqrt(abs(slopes[output] @ covariance @ slopes[output]))
 
-    def _take_late_readings(self, rows: Mapping[int, int | None], sample: Sample, before: Belief) -> Belief:
-        """Move them from the sample to the steps that they show, and filter forward again to just before the sample."""
-        first = len(self._history)
-        for index, row in rows.items():
-            if row is not None and not np.isnan(sample.outputs[index]):
-                past, first = self._history[row][2], min(first, row)
-                past.outputs[index], past.noise[index] = sample.outputs[index], sample.noise[index]
-            sample.outputs[index] = np.nan
-        for row in range(first, len(self._history)):
-            clock, belief, past = self._history[row]
-            self._history[row] = clock, belief if row == first else before, past
-            before = self._update(self._filter.predict(self._history[row][1], past), past)
-        return before
+    def _take_late_readings(
+        self, places: Mapping[int, int | None], row: np.ndarray, before: _State
+    ) -> tuple[_State, dict[int, np.ndarray]]:
+        """Move them from the row to the steps that they show, and filter forward again to just before the row."""
+        rows: dict[int, np.ndarray] = {}
+        moved = {}
+        for index, place in places.items():
+            reading, side = self._row["outputs"].start + index, self._row["beyond"].start + index
+            if place is not None and not math.isnan(row[reading]):
+                past, moved[index] = rows.setdefault(place, self._history[place].row.copy()), place
+                past[reading], past[side] = row[reading], row[side]
+            row[reading], row[side] = np.nan, 0
+        if not rows:
+            return before, {}
+        steps, state, results = self._replayed(min(rows), rows)
+        self._rewrite(steps)
+        return state, {index: results[place - min(rows)] for index, place in moved.items()}
 
-    def _update(self, prior: Belief, sample: Sample) -> Belief:
-        belief = self._filter.update(prior, sample)
-        if sample.seconds:
-            return belief
-        belief = self._with_settled_parameters(belief) if self.model.imperfect else belief
-        return self._at_rest(belief, sample.inputs) if self._starts_at_rest and self.model.count else belief
-
-    def _at_rest(self, belief: Belief, inputs: np.ndarray) -> Belief:
-        """A controller's first guess is that the plant stands still, so a model error causes no first move.
-
-        The covariance gains the way back, so a plant that is in fact moving is followed within a few samples.
-        """
-        model, mean, count = self.model, belief.mean, self.model.count
-        scales, own = (
-            state_scales(model.model.spec, mean[:count], model.model.sizes),
-            slice(count, count + len(model.integrating)),
-        )
-        pushes = np.abs(model.rates(mean, inputs)[1][:count, own] / scales[:, None]).max(axis=0) * (
-            self._settings.response_time or 1
-        )
-        freedom = belief.covariance.copy()
-        freedom[own, own] += np.diag((0.03 / np.where(pushes > 0, pushes, np.inf)) ** 2)
-        for _ in range(5):
-            rates, slopes = (part[:count] for part in model.rates(mean, inputs))
-            spread = slopes @ freedom @ slopes.T
-            # What nothing uncertain can explain is really moving.
-            slack = np.diag(1e-9 * spread.diagonal() + (1e-4 * scales / (self._settings.response_time or 1)) ** 2)
-            mean = belief.mean - freedom @ slopes.T @ np.linalg.solve(
-                spread + slack, rates + slopes @ (belief.mean - mean)
-            )
-            mean = np.clip(mean, model.low, model.high)
-        shift = mean - belief.mean
-        return Belief(mean, belief.covariance + np.outer(shift, shift)) if np.isfinite(shift).all() else belief
-
-    def _with_settled_parameters(self, belief: Belief) -> Belief:
-        """Once the first sample has set them, an experiment's own parameters must not soak up the model's errors."""
-        spec, names = self.model.model.spec, self.model.names
-        free = np.array(
-            [True] * self.model.count + [name not in spec.varying or name in self.model.integrating for name in names]
-        )
-        return belief._replace(
-            covariance=belief.covariance * np.where(np.outer(free, free), 1, 1e-6 * np.eye(len(free)))
-        )
-
-    def report(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        assert self.belief is not None
-        values, slopes, outside, implicit = self.model.report(self.belief.mean, self._inputs)
-        if not np.isfinite(self.belief.mean.sum() + self.belief.covariance.sum() + self._last_outputs.sum()):
-            raise EstimationError("the model is not finite at these measurements. Check its `initial` values.")
-        variance = np.einsum("ij,ij->i", slopes @ (self.belief.covariance + self.model.doubt), slopes)
-        return values, np.sqrt(np.abs(variance)), outside, implicit
-
-    def _remember(self, before: Belief, sample: Sample) -> None:
-        self._clock += sample.seconds
-        if self._history_seconds:
-            self._history.append((self._clock, before, sample))
-            while self._clock - self._history[0][0] > self._history_seconds + sample.seconds:
-                self._history.popleft()
+    def _judge_late_readings(self, judged: Mapping[int, np.ndarray], seconds: float) -> None:
+        """Such a reading's surprise and expected change are those of the step that it shows."""
+        out, (low, high) = self.out.views(self._result), self._sensor_range
+        for index in self._late:
+            expected = shown = self.reading(index)[0]
+            if index in judged:
+                then = self.out.views(judged[index])
+                out["surprise"][index], out["rejected"][index] = then["surprise"][index], then["rejected"][index]
+                expected = then["expected"][index]
+            expected, shown = np.clip([expected, shown], low[index], high[index])
+            out["change"][index] = np.nan_to_num(expected - self._last_shown.get(index, expected)) if seconds else 0.0
+            self._last_shown[index] = shown
 
     def add_late(self, output: int, value: float, age: float, max_surprise: float) -> str | None:
         """Apply a value at the step nearest to its sampling time, and filter forward again. Returns any objection."""
         history, moment = self._history, self._clock - age - self._delays[output]
-        if not history or moment < history[0][0] - history[-1][2].seconds / 2:
+        if not history or moment < history[0].clock - history[-1].row[0] / 2:
             return "it was sampled before the estimator's memory begins"
-        first = int(np.argmin([abs(clock - moment) for clock, _, _ in history]))
-        _, belief, sample = history[first]
-        prior = self._filter.predict(belief, sample)
-        expected, slopes = self.model.outputs(prior.mean, sample.inputs)
-        outputs = np.where(np.arange(len(expected)) == output, value, sample.outputs)
-        noise = self._tuning.noise_of(outputs)[output]
-        surprise = abs(value - expected[output]) / np.sqrt(
-            slopes[output] @ prior.covariance @ slopes[output] + noise**2
-        )
-        warned, self._doubted[output] = self._doubted.get(output, False), surprise > max_surprise
-        if surprise > max_surprise and not warned:
-            return f"it is {surprise:.0f} standard deviations from the estimate; a second such result will be believed"
-        steps = [(clock, later) for clock, _, later in list(history)[first:]]
-        steps[0] = (
-            steps[0][0],
-            replace(
-                sample,
-                outputs=outputs,
-                noise=np.where(np.isfinite(sample.outputs), sample.noise, self._tuning.noise_of(outputs)),
-            ),
-        )
-        replayed = []
-        with np.errstate(all="ignore"), contextlib.suppress(IntegrationError, ValueError, np.linalg.LinAlgError):
-            for clock, later in steps:
-                replayed.append((clock, belief, later))
-                belief = self._update(self._filter.predict(belief, later), later)
-            if np.isfinite(
-                belief.covariance.sum() + (expected := self.model.outputs(belief.mean, self._inputs)[0]).sum()
-            ):
-                self._history, self.belief, self._last_outputs = (
-                    deque([*list(history)[:first], *replayed]),
-                    belief,
-                    expected,
-                )
-                return None
-        return "the model cannot be run from such a value"
+        first = int(np.argmin([abs(step.clock - moment) for step in history]))
+        row = history[first].row.copy()
+        row[self._row["outputs"].start + output], row[self._row["believed"].start + output] = value, 1
+        try:
+            with np.errstate(all="ignore"):
+                judged = self.out.views(self._compiled.filter(history[first].before.carry, row)[1])
+                surprise = abs(judged["surprise"][output])
+                warned, self._doubted[output] = self._doubted.get(output, False), surprise > max_surprise
+                if surprise > max_surprise and not warned:
+                    return f"it is {surprise:.0f} standard deviations from the estimate; a second such result will be believed"
+                steps, self._state, results = self._replayed(first, {first: row})
+        except _FAILURES:
+            return "the model cannot be run from such a value"
+        self._rewrite(steps)
+        concluded = slice(self.out.slices["values"].start, None)
+        self._result = np.concatenate([self._result[: concluded.start], results[-1][concluded]])
+        return None
 
     def memory(self) -> Memory | None:
-        if self.belief is None:
+        if self._state is None:
             return self._adopted
-        model, (mean, covariance, _) = self.model, self.belief
-        balance = np.append(model.rates(mean, self._inputs)[0][: model.count], self._last_outputs)
+        model, carry, (mean, covariance, _) = self.model, self._state.carry, self._belief_of(self._state)
+        balance = np.append(model.rates(mean, self._inputs)[0][: model.count], carry[self._carry["last"]])
         lists = mean.tolist(), covariance.tolist(), self._inputs.tolist(), balance.tolist()
-        return Memory(model.model.fingerprint, list(model.model.spec.states), model.names, *lists)
+        beside = [value if math.isfinite(value) else None for value in carry[self._carry["free"].start :].tolist()]
+        values = dict(zip(model.reported, self.report()[0].tolist()))
+        inferred = {name: values[name] for name in model.inferred if math.isfinite(values.get(name, math.nan))}
+        return Memory(model.model.fingerprint, list(model.model.spec.states), model.names, *lists, beside, inferred)
 
     def adopt(self, memory: Memory) -> None:
         """Continue from another estimator's last estimate, if it was of the same variables."""
@@ -322,27 +430,4 @@ class SoftSensor:
         sizes = len(spec.channels), len(spec.states) + len(spec.outputs)
         if memory.states == list(spec.states) and (len(memory.inputs), len(memory.balance)) == sizes:
             self._history.clear()
-            self._adopted, self.belief = memory, None
-
-    def _rebased(self, memory: Memory, fresh: Belief) -> Belief:
-        """The same states, with disturbances that give the rates and outputs that the old model had with its own."""
-        model, count = self.model, self.model.count
-        old_mean, inputs = np.array(memory.mean), np.array(memory.inputs)
-        old = np.array(memory.covariance).reshape(len(old_mean), len(old_mean))
-        if (memory.fingerprint, memory.disturbances) == (model.model.fingerprint, model.names):
-            return Belief(old_mean, old)
-        shared = [name for name in model.names if name in memory.disturbances]
-        here, there = (
-            [*range(count), *(count + names.index(n) for n in shared)] for names in (model.names, memory.disturbances)
-        )
-        mean, covariance = fresh.mean.copy(), fresh.covariance.copy()
-        mean[:count], covariance[np.ix_(here, here)] = old_mean[:count], old[np.ix_(there, there)]
-        free = [count + model.names.index(name) for name in model.integrating]
-        for _ in range(4 if free else 0):
-            (rates, by_rate), (outputs, by_output) = model.rates(mean, inputs), model.outputs(mean, inputs)
-            slopes = np.vstack([by_rate[:count], by_output])[:, free]
-            rows = np.abs(slopes * (1 / (np.abs(slopes).max(axis=0) + 1e-300))).max(axis=1)[:, None] + 1e-300
-            columns = np.linalg.norm(slopes / rows, axis=0) + 1e-300
-            gap = np.where(rows[:, 0] > 1e-200, memory.balance - np.append(rates[:count], outputs), 0)
-            mean[free] += np.linalg.lstsq(slopes / rows / columns, gap / rows[:, 0], rcond=1e-9)[0] / columns
-        return Belief(mean, covariance)
+            self._adopted, self._state = memory, None

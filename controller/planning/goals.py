@@ -1,6 +1,6 @@
 """What the planner is asked for in one cycle, and what it answers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,11 @@ class Goals:
     preferred: np.ndarray  # NaN for no preference
     retune: bool = False
 
+    def shifted(self, by: np.ndarray) -> "Goals":
+        return replace(
+            self, setpoint=self.setpoint + by, ramped=self.ramped + by, low=self.low + by, high=self.high + by
+        )
+
 
 @dataclass(frozen=True, slots=True)
 class Plan:
@@ -34,3 +39,7 @@ class Plan:
     given_up: list[str] = field(default_factory=list)
     iterations: int = 0
     seconds: float = 0.0
+
+    def shifted(self, by: np.ndarray) -> "Plan":
+        controlled, target = (None if values is None else values + by for values in (self.controlled, self.target))
+        return replace(self, controlled=controlled, target=target)

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...models import Model
 from ...models.equations import entries
-from ...models.functions import bind, function_of
+from ...models.functions import Layout, bind, function_of
 from ..acados import Problem, Solver
-from ..acados.discretisation import Discretised, Layout
+from ..acados.discretisation import Discretised
 from ..service_file import ServiceFile
 from .goals import Goals
 from .horizon import InputHistory, delay_taps, intervals

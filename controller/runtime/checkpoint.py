@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 
 from ...common.files import write_atomically
 from ...models import InputError
-from ..estimation.soft_sensor import Memory
+from ..estimation.starts import Memory
 
 CHECKPOINT_FORMAT = 1
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...models import Experiment, ModelFile
+from ...models.compression import stored_samples
 from ...models.model_file import limits_of
 
 
@@ -54,11 +55,14 @@ class Sensors:
 
 def _scatter(runs: Sequence[np.ndarray]) -> float:
     """Third differences remove a smooth signal and leave white noise with 20 times its variance."""
-    differences = np.abs(np.concatenate([np.diff(values, 3) for values in runs])) / np.sqrt(20)
     values = np.concatenate(runs)
+    levels, jumps = np.unique(values), np.abs(np.diff(values))
+    # A signal that moves from one of its few levels to the next is coarse, which is not compression.
+    if jumps.any() and np.median(np.diff(levels)) < 0.3 * np.median(jumps[jumps > 0]):
+        runs = [stored_samples(run) for run in runs]
+    differences = np.abs(np.concatenate([np.diff(run, 3) for run in runs])) / np.sqrt(20)
     if len(differences) < 4:
         return float(0.05 * values.std())
-    levels = np.unique(values)
     rounding = np.median(np.diff(levels)) / np.sqrt(12) if 5 < len(levels) < len(values) / 3 else 0.0
     robust = max(np.quantile(differences, 0.6) / 0.8416, rounding)
     return float(max(np.sqrt(np.mean(differences[differences <= 3.5 * robust] ** 2)), rounding))

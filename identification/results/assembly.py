@@ -1,4 +1,4 @@
-"""From the winning fit to a model: closures as ONNX, scores, and the error levels that estimators will need."""
+"""From the winning fit to a model: closures as ONNX, scores, and where runs start."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -14,7 +14,6 @@ from ..numerics.grid import FOLDS, Grid
 from ..numerics.shooting import Fit
 from ..numerics.states import state_magnitudes
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
-from .error_levels import error_levels
 from .held_out import Stretch, free_run_errors, stretches_of
 
 
@@ -53,7 +52,7 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
         *_fitted_parts(spec, grid, fit),
         _noise_levels(spec, grid, stated),
         dict(zip(spec.parameters, parameter_sd.tolist())),
-        error_levels(spec, tuned),
+        {},
         *_start_prior(dynamics, grid, fit.states, values[:, varies], parameter_sd[varies]),
         scores | extra_scores,
         [experiment.provenance() for experiment in experiments],

@@ -18,6 +18,20 @@ class Stretch:
     rows: slice
 
 
+@dataclass(frozen=True)
+class SoftSensorTest:
+    """An inferred output, hidden on held-out data. The arrays have an entry a sample."""
+
+    name: str
+    labels: list[str]  # the experiment of each stretch
+    stretches: np.ndarray
+    seconds: np.ndarray  # since the experiment began
+    measured: np.ndarray
+    estimated: np.ndarray
+    sd: np.ndarray
+    free_run: np.ndarray
+
+
 def stretches_of(grid: Grid, experiments: Sequence[Experiment], models: Sequence[Model]) -> list[Stretch]:
     """`models` has one for each fold."""
     found, begins = [], np.flatnonzero(grid.stretch_begins)

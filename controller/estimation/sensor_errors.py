@@ -3,17 +3,17 @@
 A filter that knows nothing of it explains it with whatever it can move, and that is usually a hidden state.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import casadi as ca
 
 from ...models import Model
-from ...models.model import ModelError
+from ...models.trained_estimator import ModelError
 
-# The share of their measured size that the equations' errors keep. Chosen on held-out runs of two measured rigs.
-PLACED_SHARE = 0.3
 # A misfit above this is the model's own, not its noise's.
 IMPERFECT = 10
+# With no trained estimator a sensor is trusted to this many held-out errors, so the estimate stays near the free run.
+_DISTRUST = 3
 
 
 def misfit(model: Model) -> float:
@@ -22,13 +22,15 @@ def misfit(model: Model) -> float:
     return max([(scores[name] / model.noise[name]) ** 2 for name in scores if name in model.noise], default=1)
 
 
-def unplaced_errors(model: Model, outputs: Collection[str]) -> dict[str, ModelError]:
-    """A fading error on each of these outputs, as large as what noise leaves unexplained of its held-out error."""
+def sensor_errors(model: Model) -> dict[str, ModelError]:
+    """The fading error on each output: as trained, or else a cautious guess."""
+    if model.estimator:
+        return model.estimator.sensor_errors
     seconds = max((error.seconds for error in model.errors.values()), default=0)
     return {
-        name: ModelError((rmse**2 - model.noise[name] ** 2) ** 0.5, seconds)
-        for name, rmse in model.scores["validation_rmse"].items()
-        if seconds and name in outputs and rmse > model.noise.get(name, rmse)
+        name: ModelError(_DISTRUST * (rmse**2 - model.noise[name] ** 2) ** 0.5, seconds)
+        for name, rmse in model.scores.get("validation_rmse", {}).items()
+        if seconds and misfit(model) > IMPERFECT and rmse > model.noise.get(name, rmse)
     }
 
 

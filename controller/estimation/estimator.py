@@ -1,0 +1,118 @@
+"""Which filter serves which value.
+
+Offset-free control needs a filter that explains all that its sensors see, and such a filter blames a hidden state for a
+sensor's error. So where the model is imperfect, a cautious filter runs beside it and supplies the hidden values.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...models import Model
+from ..service_file import EstimatorSettings
+from .sensor_errors import sensor_errors
+from .soft_sensor import Estimate, SoftSensor
+from .starts import Memory
+
+
+def untested(model: Model, measured: Sequence[str]) -> str:
+    """A note for the user if some estimates were never set beside the truth; else empty."""
+    hidden = [name for name in model.spec.outputs if name not in measured]
+    remedy = "Mark what it is to infer `inferred = true`, and run `hybridloop identify` on logs that hold it."
+    if model.estimator is None:
+        return f"The soft sensor is untested, and runs on cautious defaults. {remedy}"
+    if names := [name for name in hidden if name not in model.estimator.inferred]:
+        return f"The soft sensor is untested for {', '.join(names)}. {remedy}"
+    return ""
+
+
+class Estimator:
+    """`main` is the filter that a controller plans on. With `tracking` unset, the cautious one may serve alone."""
+
+    def __init__(
+        self,
+        model: Model,
+        measured: Sequence[str],
+        settings: EstimatorSettings,
+        reported: Sequence[str],
+        noise: Mapping[str, float],
+        sample_time: float,
+        cache: Path,
+        history_seconds: float = 0.0,
+        tracking: bool = False,
+        controlling: bool = False,
+    ) -> None:
+        def build(settings: EstimatorSettings, cautious: bool) -> SoftSensor:
+            at_rest = controlling and not cautious and settings.disturbances != []
+            guarded = cautious or not controlling
+            return SoftSensor(
+                model, measured, settings, reported, noise, sample_time, cache, history_seconds, at_rest, cautious, guarded
+            )  # fmt: skip
+
+        # A user who names the disturbances has said where the errors are.
+        told = bool(settings.parameters or settings.drift) or settings.disturbances is not None
+        imperfect, self.beside = bool(sensor_errors(model)), None
+        self.main = build(
+            settings, bool(model.estimator or imperfect) and not (told or tracking or settings.response_time)
+        )
+        inferred = model.estimator.inferred if model.estimator else {}
+        taken = {place for name in inferred for place in self.main.model.places_of(name)}
+        if imperfect and not told:
+            sensed = set(measured) | (model.spec.sources_of(*measured) & model.spec.states.keys())
+            taken |= {place for place, name in enumerate(reported) if name not in sensed}
+        self._taken = np.isin(np.arange(len(reported)), list(taken))
+        if taken and not self.main.model.cautious:
+            self.beside = build(EstimatorSettings(outlier_threshold=settings.outlier_threshold), True)
+        self.sensors = [self.main, *filter(None, [self.beside])]
+
+    def begin(self, at_start: bool) -> None:
+        """Say whether a cold start from now on would still be at the start of a run."""
+        for sensor in self.sensors:
+            sensor.at_start &= at_start
+
+    def step(
+        self,
+        seconds: float,
+        held: np.ndarray,
+        inputs: np.ndarray,
+        outputs: np.ndarray,
+        beyond: np.ndarray | None = None,
+    ) -> Estimate:
+        return self._merged([sensor.step(seconds, held, inputs, outputs, beyond) for sensor in self.sensors])
+
+    def estimate(self) -> Estimate:
+        return self._merged([sensor.estimate() for sensor in self.sensors])
+
+    def _merged(self, estimates: Sequence[Estimate]) -> Estimate:
+        if len(estimates) == 1:
+            return estimates[0]
+        main, beside = estimates
+        values, sd = self.merged([main.values, beside.values]), self.merged([main.sd, beside.sd])
+        return replace(main, values=values, sd=sd, doubt=beside.doubt or main.doubt)
+
+    def merged(self, reports: Sequence[np.ndarray]) -> np.ndarray:
+        """From each filter's values of the reported names."""
+        return np.where(self._taken, reports[-1], reports[0])
+
+    def supplier(self, output: int) -> SoftSensor:
+        places = self.main.model.places_of(list(self.main.model.model.spec.outputs)[output])
+        return self.sensors[-1 if self._taken[places].any() else 0]
+
+    def add_late(self, output: int, value: float, age: float, max_surprise: float) -> str | None:
+        """The filter that supplies the output judges the value, and the other follows."""
+        judge = self.supplier(output)
+        if (objection := judge.add_late(output, value, age, max_surprise)) is None:
+            for sensor in self.sensors:
+                if sensor is not judge:
+                    sensor.add_late(output, value, age, np.inf)
+        return objection
+
+    def memory(self) -> Memory | None:
+        memory = self.main.memory()
+        return replace(memory, cautious=self.beside.memory()) if memory and self.beside else memory
+
+    def adopt(self, memory: Memory) -> None:
+        for sensor in self.sensors:
+            sensor.adopt(memory.cautious if sensor.model.cautious and memory.cautious else memory)

@@ -1,0 +1,125 @@
+"""Inferred outputs: the free run and the filter, a learned correction, and a bias that laboratory values set."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from ...models.functions import Layout, Recurrence
+from ...models.trained_estimator import Inference, TrainedEstimator
+from .disturbances import DisturbedModel
+
+# Logs are too short to show a bias that lasts for months. So this share of the lasting variance is taken to fade that
+# many times more slowly, which lets repeated samples remove an offset.
+_LEVEL_SHARE, _LEVEL_SLOWNESS = 0.1, 100
+_SURPRISING = 3  # standard deviations, beyond which a believed sample shows that the level has shifted
+_MISSED_SAMPLES = 3  # A sensor is waited for this long at least, whatever the sample time.
+_UNTRAINED = TrainedEstimator({}, {})
+
+
+def lag_step(stages: ca.SX, signals: ca.SX, seconds: ca.SX, lags: Sequence[float]) -> ca.SX:
+    """A row a signal: its last value, then a chain of first-order lags. Each is NaN until the first value comes."""
+    columns = [ca.if_else(ca.fabs(signals) <= np.inf, signals, stages[:, 0])]
+    for index, lag in enumerate(lags, 1):
+        smoothed = stages[:, index] + (1 - ca.exp(-seconds / lag)) * (columns[-1] - stages[:, index])
+        columns.append(ca.if_else(ca.fabs(smoothed) <= np.inf, smoothed, columns[-1]))
+    return ca.horzcat(*columns)
+
+
+def lagged(signals: np.ndarray, steps: np.ndarray, lags: Sequence[float]) -> np.ndarray:
+    """`lag_step` over a table, by row, signal and stage."""
+    count = signals.shape[1]
+    stages, row = ca.SX.sym("stages", count, len(lags) + 1), ca.SX.sym("row", count + 1)
+    new = ca.vec(lag_step(stages, row[1:, 0], row[0], lags))
+    recurrence = Recurrence(ca.Function("lags", [ca.vec(stages), row], [new, new]))
+    table = recurrence.rows(np.full(stages.numel(), np.nan), np.column_stack([steps, signals]))[1]
+    return table.reshape(len(steps), len(lags) + 1, count).swapaxes(1, 2)
+
+
+class Inferences:
+    """`function` advances the carry, and puts each inferred output's value and deviation among those reported."""
+
+    def __init__(self, model: DisturbedModel) -> None:
+        spec = model.model.spec
+        self._trained = trained = (model.cautious and model.model.estimator) or _UNTRAINED
+        self._outputs, count = list(spec.outputs), len(trained.inferred)
+        self.carry = Layout(
+            stages=len(trained.signals) * (len(trained.lags) + 1), ages=len(spec.outputs), bias=2 * count,
+            explained=4 * count, inherited=count,
+        )  # fmt: skip
+        sizes = self.carry.size, 1, len(spec.channels), *[len(spec.outputs)] * 3, *[len(model.reported)] * 2
+        arguments = [ca.SX.sym(f"a{index}", size) for index, size in enumerate(sizes)]
+        carry, seconds, inputs, accepted, free, filtered, values, sd = map(ca.SX, arguments)
+        old = self.carry.symbols(carry)
+        sources = {"input": inputs, "reading": accepted, "residual": accepted - free}
+        signals = ca.SX(len(trained.signals), 1)
+        for index, signal in enumerate(trained.signals):
+            value = sources[signal.kind][
+                list(spec.inputs if signal.kind == "input" else spec.outputs).index(signal.name)
+            ]
+            signals[index] = ca.if_else(
+                value < signal.low, signal.low, ca.if_else(value > signal.high, signal.high, value)
+            )
+        stages = lag_step(
+            ca.reshape(old["stages"], len(trained.signals), len(trained.lags) + 1), signals, seconds, trained.lags
+        )
+        ages = ca.if_else(ca.fabs(accepted) <= np.inf, 0, old["ages"] + seconds)
+        fresh = ages <= ca.fmax(trained.patience, _MISSED_SAMPLES * seconds)
+        biases, explained = [], []
+        for index, (name, inferences) in enumerate(trained.inferred.items()):
+            own = self._outputs.index(name)
+            base, scale, lasting, fading = ca.vertsplit(
+                self._usable(inferences, fresh, free[own], filtered[own], stages)
+            )
+            bias, known = old["bias"][2 * index : 2 * index + 2], old["explained"][4 * index : 4 * index + 4]
+            # After a swap the value goes on from the former model's, and the difference fades.
+            inherited = (old["inherited"][index] - base) / scale
+            bias = ca.if_else(ca.fabs(inherited) <= np.inf, ca.vertcat(inherited, 0), bias)
+            error = (accepted[own] - base) / scale
+            bias, known, variance = _bias_step(bias, ca.reshape(known, 2, 2), error, lasting, seconds / fading)
+            biases.append(bias)
+            explained.append(ca.vec(known))
+            for place in model.places_of(name):
+                values[place], sd[place] = base + scale * ca.sum1(bias), scale * ca.sqrt(variance)
+        new = {"stages": ca.vec(stages), "ages": ages, "bias": ca.vertcat(*biases), "explained": ca.vertcat(*explained)}
+        self.function = ca.Function(
+            "inference", arguments, [self.carry.join(new | {"inherited": np.full(count, np.nan)}), values, sd]
+        )
+
+    def first(self, inherited: dict[str, float]) -> np.ndarray:
+        carry = np.zeros(self.carry.size)
+        parts = self.carry.views(carry)
+        parts["stages"][:], parts["ages"][:] = np.nan, np.inf
+        parts["inherited"][:] = [inherited.get(name, np.nan) for name in self._trained.inferred]
+        return carry
+
+    def _usable(
+        self, inferences: Sequence[Inference], fresh: ca.SX, free: ca.SX, filtered: ca.SX, stages: ca.SX
+    ) -> ca.SX:
+        """Of the first inference whose sensors all work: its value, and its error's size, lasting share and time."""
+        chosen = ca.SX.nan(4)
+        for one in reversed(inferences):
+            weights = ca.sparsify(ca.DM(np.reshape(one.weights, stages.shape)))
+            value = one.free * free + one.filtered * filtered + one.offset + ca.sum1(ca.sum2(weights * stages))
+            scale = ca.sqrt(one.floor**2 + (one.proportional * value) ** 2)
+            works = ca.logic_all(ca.vertcat(ca.SX(1), *(fresh[self._outputs.index(name)] for name in one.reads)))
+            chosen = ca.if_else(works, ca.vertcat(value, scale, one.lasting, one.seconds), chosen)
+        return chosen
+
+
+def _bias_step(
+    bias: ca.SX, explained: ca.SX, error: ca.SX, lasting: ca.SX, passed: ca.SX
+) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """A Kalman filter on a fading bias and a slow level, in units of the whole error's deviation.
+
+    `explained` is by how much samples have cut the covariance. Returns it with the bias, and the error's variance.
+    """
+    decay = ca.exp(-passed * ca.DM([1, 1 / _LEVEL_SLOWNESS]))
+    bias, explained = decay * bias, ca.mtimes(decay, decay.T) * explained
+    prior, seen = ca.diag(lasting * ca.DM([1 - _LEVEL_SHARE, _LEVEL_SHARE])), ca.fabs(error) <= np.inf
+    innovation = ca.if_else(seen, error - ca.sum1(bias), 0)
+    explained[1, 1] -= ca.fmax((innovation / _SURPRISING) ** 2 - (1 - ca.sum1(ca.sum2(explained))), 0)
+    shared = ca.sum2(prior - explained)
+    gain = seen * shared / (ca.sum1(shared) + 1 - lasting)
+    explained += ca.mtimes(gain, shared.T)
+    return bias + gain * innovation, explained, 1 - ca.sum1(ca.sum2(explained))

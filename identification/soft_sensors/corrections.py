@@ -1,0 +1,91 @@
+"""For one hidden output: the free run, the filter, either with a learned correction, or a plain lagged regression."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+FREE_RUN, FILTER, REGRESSION = "free run", "filter", "lagged regression"
+_BASES = {FREE_RUN: (1.0, 0.0), FILTER: (0.0, 1.0), "mean of free run and filter": (0.5, 0.5)}
+_PENALTIES = 10.0 ** np.arange(2, -4.1, -0.5)  # for standardised signals, a sample; the most cautious first
+# A bolder setting must cut the held-out RMS error by this factor, as a few folds cannot show less.
+_TIE = 1.03
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A row a held-out sample of the hidden output."""
+
+    truth: np.ndarray
+    folds: np.ndarray
+    free: np.ndarray
+    filtered: np.ndarray
+    stages: np.ndarray  # by sample, signal and lag
+    residual: np.ndarray  # which signals are residuals
+    usable: np.ndarray  # which signals may be read
+
+
+@dataclass(frozen=True)
+class Method:
+    label: str
+    free: float
+    filtered: float
+    offset: float
+    weights: np.ndarray  # by signal and lag
+    held_out: np.ndarray  # its value at each sample, from a fit without that sample's fold
+    rmse: float
+
+
+def methods(samples: Samples) -> list[Method]:
+    """Simplest first."""
+    found, none = [], np.zeros(samples.stages.shape[1:])
+    for label, shares in _BASES.items():
+        base = shares[0] * samples.free + shares[1] * samples.filtered
+        found.append(Method(label, *shares, 0.0, none, base, _rms(samples.truth - base)))
+    if len(set(samples.folds.tolist())) < 2:
+        return found
+    kinds = {"residuals": samples.residual & samples.usable, "signals": ~samples.residual & samples.usable}
+    for kind, signals in kinds.items():
+        for label, shares in _BASES.items() if signals.any() else ():
+            found.append(_best(samples, f"{label}, corrected from {kind}", shares, signals))
+    return [*found, _best(samples, REGRESSION, (0.0, 0.0), kinds["signals"])]
+
+
+def _best(samples: Samples, label: str, shares: tuple[float, float], signals: np.ndarray) -> Method:
+    tried = list(_ridge_fits(samples, label, shares, signals))
+    least = min(method.rmse for method in tried)
+    return next(method for method in tried if method.rmse <= _TIE * least)
+
+
+def _ridge_fits(samples: Samples, label: str, shares: tuple[float, float], signals: np.ndarray) -> Iterator[Method]:
+    base, lags = shares[0] * samples.free + shares[1] * samples.filtered, samples.stages.shape[2]
+    target, fits = samples.truth - base, []
+    for depth in sorted({min(2, lags), (lags + 2) // 2, lags}):
+        used = signals[:, None] & (np.arange(lags) < depth)
+        features = samples.stages[:, used]
+        held_out = np.empty((len(target), len(_PENALTIES)))
+        for fold in set(samples.folds.tolist()):
+            rows = samples.folds == fold
+            offsets, weights = _ridge(features[~rows], target[~rows], any(shares))
+            held_out[rows] = offsets + features[rows] @ weights
+        fits.append((used, held_out, *_ridge(features, target, any(shares))))
+    for index in range(len(_PENALTIES)):
+        for used, held_out, offsets, weights in fits:
+            table, values = np.zeros(used.shape), base + held_out[:, index]
+            table[used] = weights[:, index]
+            yield Method(label, *shares, float(offsets[index]), table, values, _rms(samples.truth - values))
+
+
+def _ridge(features: np.ndarray, target: np.ndarray, corrects: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The offset and the weights for each penalty. A correction's offset is shrunk as well."""
+    centre, spread = features.mean(axis=0), features.std(axis=0)
+    spread = np.where(spread > 1e-9 * np.abs(centre), spread, np.inf)  # A change in the ninth digit is rounding.
+    standard = (features - centre) / spread
+    values, vectors = np.linalg.eigh(standard.T @ standard / len(target))
+    pull = vectors.T @ (standard.T @ target / len(target))
+    weights = vectors @ (pull[:, None] / (values[:, None] + _PENALTIES)) / spread[:, None]
+    return target.mean() / (1 + _PENALTIES * corrects) - centre @ weights, weights
+
+
+def _rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))

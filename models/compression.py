@@ -1,0 +1,36 @@
+"""Historians store few samples and fill the gaps with straight lines, which hides a signal's noise."""
+
+import numpy as np
+
+_SINGLE_PRECISION = 4e-7  # Historians keep 32-bit numbers.
+_MOST_DECIMALS = 12
+
+
+def stored_samples(values: np.ndarray) -> np.ndarray:
+    """The corners of a signal that is mostly held or interpolated; any other signal whole."""
+    if len(values) < 8:
+        return values
+    corner = _corners(values)
+    # A smooth signal bends over many rows running. A stored sample between two rows bends just those two.
+    curved = np.convolve(corner, np.ones(5), "same") == 5
+    if corner.mean() > 0.5 or 3 * curved.sum() > corner.sum() or not corner.any():
+        return values
+    return values[np.concatenate([[True], corner, [True]])]
+
+
+def is_straight(values: np.ndarray) -> bool:
+    """Whether it is one line, level or not, with no bend beyond rounding."""
+    bends = np.abs(np.diff(values, 2)).max()
+    return bool(bends < 0.01 * np.abs(np.diff(values)).min() or not _corners(values).any())
+
+
+def _corners(values: np.ndarray) -> np.ndarray:
+    return np.abs(np.diff(values, 2)) > max(2.5 * _last_digit(values), _SINGLE_PRECISION * np.abs(values).max())
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """What rounding in a file can account for. A digit as coarse as the signal's changes is its resolution instead."""
+    for decimals in range(_MOST_DECIMALS):
+        if np.abs(values.round(decimals) - values).max() < 1e-3 * 10.0**-decimals:
+            return min(10.0**-decimals, 0.1 * float(np.abs(np.diff(values, 2)).max()))
+    return 0.0
