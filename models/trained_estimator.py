@@ -25,6 +25,17 @@ class Signal:
     name: str
     low: float
     high: float
+    margin: NonNegative = 0.0  # by which each end of that range lies beyond the values in training
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """The equations alone, with their error, as in `Inference`."""
+
+    free: float
+    filtered: float
+    floor: Positive
+    proportional: NonNegative
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,7 @@ class Inference:
     proportional: NonNegative
     lasting: NonNegative
     seconds: Positive
+    fallback: Fallback | None = None  # takes over as a signal that is read crosses its margin
 
 
 @dataclass(frozen=True)

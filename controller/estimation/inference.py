@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ...models.functions import Layout, Recurrence
-from ...models.trained_estimator import Inference, TrainedEstimator
+from ...models.trained_estimator import Fallback, Inference, TrainedEstimator
 from .disturbances import DisturbedModel
 
 # Logs are too short to show a bias that lasts for months. So this share of the lasting variance is taken to fade that
@@ -45,7 +45,7 @@ class Inferences:
         self._outputs, count = list(spec.outputs), len(trained.inferred)
         self.carry = Layout(
             stages=len(trained.signals) * (len(trained.lags) + 1), ages=len(spec.outputs), bias=2 * count,
-            explained=4 * count, inherited=count,
+            explained=4 * count, inherited=count, gap=count,
         )  # fmt: skip
         sizes = self.carry.size, 1, len(spec.channels), *[len(spec.outputs)] * 3, *[len(model.reported)] * 2
         arguments = [ca.SX.sym(f"a{index}", size) for index, size in enumerate(sizes)]
@@ -65,31 +65,29 @@ class Inferences:
         )
         ages = ca.if_else(ca.fabs(accepted) <= np.inf, 0, old["ages"] + seconds)
         fresh = ages <= ca.fmax(trained.patience, _MISSED_SAMPLES * seconds)
-        biases, explained = [], []
+        biases, explained, gaps = [], [], []
         for index, (name, inferences) in enumerate(trained.inferred.items()):
             own = self._outputs.index(name)
             base, scale, lasting, fading = ca.vertsplit(
                 self._usable(inferences, fresh, free[own], filtered[own], stages)
             )
             bias, known = old["bias"][2 * index : 2 * index + 2], old["explained"][4 * index : 4 * index + 4]
-            # After a swap the value goes on from the former model's, and the difference fades.
-            inherited = (old["inherited"][index] - base) / scale
-            bias = ca.if_else(ca.fabs(inherited) <= np.inf, ca.vertcat(inherited, 0), bias)
             error = (accepted[own] - base) / scale
             bias, known, variance = _bias_step(bias, ca.reshape(known, 2, 2), error, lasting, seconds / fading)
+            gap = _gap(old["gap"][index], old["inherited"][index] - base, seconds / ca.fmax(fading, sum(trained.lags)))
+            gaps.append(gap := ca.if_else(ca.fabs(error) <= np.inf, 0, gap))
             biases.append(bias)
             explained.append(ca.vec(known))
             for place in model.places_of(name):
-                values[place], sd[place] = base + scale * ca.sum1(bias), scale * ca.sqrt(variance)
+                values[place], sd[place] = base + scale * ca.sum1(bias) + gap, ca.sqrt(scale**2 * variance + gap**2)
         new = {"stages": ca.vec(stages), "ages": ages, "bias": ca.vertcat(*biases), "explained": ca.vertcat(*explained)}
-        self.function = ca.Function(
-            "inference", arguments, [self.carry.join(new | {"inherited": np.full(count, np.nan)}), values, sd]
-        )
+        new |= {"inherited": old["inherited"], "gap": ca.vertcat(*gaps)}
+        self.function = ca.Function("inference", arguments, [self.carry.join(new), values, sd])
 
     def first(self, inherited: dict[str, float]) -> np.ndarray:
         carry = np.zeros(self.carry.size)
         parts = self.carry.views(carry)
-        parts["stages"][:], parts["ages"][:] = np.nan, np.inf
+        parts["stages"][:], parts["ages"][:], parts["gap"][:] = np.nan, np.inf, np.nan
         parts["inherited"][:] = [inherited.get(name, np.nan) for name in self._trained.inferred]
         return carry
 
@@ -101,10 +99,38 @@ class Inferences:
         for one in reversed(inferences):
             weights = ca.sparsify(ca.DM(np.reshape(one.weights, stages.shape)))
             value = one.free * free + one.filtered * filtered + one.offset + ca.sum1(ca.sum2(weights * stages))
-            scale = ca.sqrt(one.floor**2 + (one.proportional * value) ** 2)
+            scale = _error_size(one, value)
+            if one.fallback:
+                plain, share = one.fallback.free * free + one.fallback.filtered * filtered, self._untried(one, stages)
+                value, scale = (
+                    value + share * (plain - value),
+                    scale + share * (_error_size(one.fallback, plain) - scale),
+                )
             works = ca.logic_all(ca.vertcat(ca.SX(1), *(fresh[self._outputs.index(name)] for name in one.reads)))
             chosen = ca.if_else(works, ca.vertcat(value, scale, one.lasting, one.seconds), chosen)
         return chosen
+
+    def _untried(self, one: Inference, stages: ca.SX) -> ca.SX:
+        """From 0 within the signals' ranges in training to 1 past a margin, for a regression cannot extrapolate."""
+        share = ca.SX(0)
+        for index, (signal, weights) in enumerate(zip(self._trained.signals, one.weights)):
+            if signal.margin and any(weights):
+                smoothed = stages[index, len(weights) // 2]  # A spike must not make the value jump.
+                share = ca.fmax(share, 1 - ca.fmin(smoothed - signal.low, signal.high - smoothed) / signal.margin)
+        return share
+
+
+def _error_size(of: Inference | Fallback, value: ca.SX) -> ca.SX:
+    return ca.sqrt(of.floor**2 + (of.proportional * value) ** 2)
+
+
+def _gap(before: ca.SX, to_inherited: ca.SX, passed: ca.SX) -> ca.SX:
+    """What to add after a swap, so that the value goes on from the former model's. `before` is NaN at first.
+
+    It fades while the lags fill, and never carries the value past the inherited one as the new filter settles.
+    """
+    kept = ca.fmin(ca.fmax(before * ca.exp(-passed), ca.fmin(to_inherited, 0)), ca.fmax(to_inherited, 0))
+    return ca.if_else(ca.fabs(to_inherited) < np.inf, ca.if_else(ca.fabs(before) < np.inf, kept, to_inherited), 0)
 
 
 def _bias_step(

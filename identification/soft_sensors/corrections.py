@@ -1,6 +1,6 @@
 """For one hidden output: the free run, the filter, either with a learned correction, or a plain lagged regression."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ FREE_RUN, FILTER, REGRESSION = "free run", "filter", "lagged regression"
 _BASES = {FREE_RUN: (1.0, 0.0), FILTER: (0.0, 1.0), "mean of free run and filter": (0.5, 0.5)}
 _PENALTIES = 10.0 ** np.arange(2, -4.1, -0.5)  # for standardised signals, a sample; the most cautious first
 # A bolder setting must cut the held-out RMS error by this factor, as a few folds cannot show less.
-_TIE = 1.03
+TIE = 1.03
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,38 @@ def methods(samples: Samples) -> list[Method]:
     return [*found, _best(samples, REGRESSION, (0.0, 0.0), kinds["signals"])]
 
 
+def plain(tried: Sequence[Method]) -> Method:
+    """The best of those that learn nothing from the signals."""
+    return min((method for method in tried if method.label in _BASES), key=lambda method: method.rmse)
+
+
+def combined(samples: Samples, tried: Sequence[Method]) -> Method:
+    """The mean of as many of the best as do about as well as the very best, whose lead is partly luck.
+
+    It is never worse than the free run or the regression, and takes in no method that is clearly behind the free run.
+    """
+    rmse = {method.label: method.rmse for method in tried}
+    ranked: list[Method] = []
+    for method in sorted(tried, key=lambda method: method.rmse):
+        repeats = any(np.array_equal(method.held_out, other.held_out) for other in ranked)
+        if method.rmse <= TIE * rmse[FREE_RUN] and not repeats:
+            ranked.append(method)
+    limit = min(TIE * ranked[0].rmse, rmse[FREE_RUN], rmse.get(REGRESSION, np.inf))
+    means = (_mean(samples, ranked[:count]) for count in range(len(ranked), 1, -1))
+    return next((mean for mean in means if mean.rmse <= limit), ranked[0])
+
+
+def _mean(samples: Samples, members: Sequence[Method]) -> Method:
+    free, filtered, offset = np.mean([(one.free, one.filtered, one.offset) for one in members], axis=0).tolist()
+    weights, values = np.mean([one.weights for one in members], 0), np.mean([one.held_out for one in members], 0)
+    label = f"mean of {len(members)} methods, led by the {members[0].label}"
+    return Method(label, free, filtered, offset, weights, values, _rms(samples.truth - values))
+
+
 def _best(samples: Samples, label: str, shares: tuple[float, float], signals: np.ndarray) -> Method:
     tried = list(_ridge_fits(samples, label, shares, signals))
     least = min(method.rmse for method in tried)
-    return next(method for method in tried if method.rmse <= _TIE * least)
+    return next(method for method in tried if method.rmse <= TIE * least)
 
 
 def _ridge_fits(samples: Samples, label: str, shares: tuple[float, float], signals: np.ndarray) -> Iterator[Method]:

@@ -32,7 +32,8 @@ _HUBER = 3.0  # standard deviations, beyond which an error counts linearly
 _ITERATIONS, _DIFFERENCE, _LONGEST_STEP, _LEAST_GAIN = 6, 0.05, 2.0, 1.0
 _MOST_SOURCES = 10  # Beyond so many of a kind, they keep their prior proportions and share one factor.
 # Rows are limited so that a fit runs about this many of the filter's instructions: a count keeps results repeatable.
-_WORK, _FEWEST_ROWS = 3e9, 60
+_WORK, _FEWEST_ROWS, _MOST_ROWS = 2e9, 60, 4 * _MOST_SAMPLES
+_UNNOTICED = 0.3  # of an output's held-out error: so large a change adds under 5 % to it
 _HUGE = 1e30  # An error so large that all other variance vanishes beside its own.
 _LEAST_MISFIT = 0.05  # of the noise's variance: even a perfect structure is uncertain in its fitted values
 _UNSTABLE_ROWS = 20  # over which a free run of an unstable plant still says something
@@ -127,6 +128,26 @@ def _prior(filters: Mapping[int, SoftSensor], model: Model, runs: Sequence[Run],
     return Levels(errors, noise)
 
 
+def _affordable(
+    filters: Mapping[int, SoftSensor], runs: Sequence[Run], rows: int, measured: Sequence[str]
+) -> list[Run]:
+    """About so many rows of each. They are thinned as far as the free run does not notice, and only then cut short."""
+    model = next(iter(filters.values())).model.model
+    allowed = _UNNOTICED * np.array([model.scores["validation_rmse"].get(name, np.inf) for name in model.spec.outputs])
+    found = []
+    for run in runs:
+        stride, sensor = -(-len(run.seconds) // rows), filters[run.fold]
+        whole = replay(sensor, run, (), measured)["outputs"] if stride > 1 else run.outputs
+        while stride > 1:
+            thin = run.thinned(stride)
+            change = replay(sensor, thin, (), measured)["outputs"] - whole[np.isin(run.seconds, thin.seconds)]
+            if (np.sqrt(np.mean(change**2, axis=0)) <= allowed).all():
+                break
+            stride //= 2
+        found.append(run.first(rows * stride).thinned(stride))
+    return found
+
+
 class _Likelihood:
     def __init__(
         self,
@@ -163,7 +184,7 @@ class _Likelihood:
             + 2000
         )
         rows = _WORK / instructions / len(jobs) / (len(self._unknowns) + 2) / _ITERATIONS
-        self._runs = [run.first(max(int(rows / len(runs)), _FEWEST_ROWS)) for run in runs]
+        self._runs = _affordable(filters, runs, max(int(min(rows, _MOST_ROWS) / len(runs)), _FEWEST_ROWS), measured)
         self._truth = np.vstack([run.scored for run in self._runs])
         self._seen = np.isfinite(self._truth)
         weights = np.minimum(_MOST_SAMPLES / self._seen.sum(axis=0).clip(1), 1)

@@ -28,6 +28,7 @@ class Run:
     seconds: np.ndarray  # since its experiment began
     channels: np.ndarray
     outputs: np.ndarray
+    held: int  # how many of the channels are inputs; the rest is the clock
 
     @property
     def steps(self) -> np.ndarray:
@@ -42,6 +43,23 @@ class Run:
     def first(self, rows: int) -> "Run":
         return replace(self, seconds=self.seconds[:rows], channels=self.channels[:rows], outputs=self.outputs[:rows])
 
+    def thinned(self, stride: int) -> "Run":
+        """Every so many rows, and all that hold a rare output, with the inputs' means between them."""
+        if stride == 1 or len(self.seconds) < 2:
+            return self
+        seen = np.isfinite(self.outputs)
+        rare = seen.mean(axis=0) < min(1 / stride, _RARE)
+        kept = (np.arange(len(seen)) % stride == 0) | seen[:, rare].any(axis=1)
+        # A sensor that is read in every other row must not fall between the rows that are kept.
+        for column in seen[:, ~rare].T:
+            rows, blocks = np.flatnonzero(column), np.arange(len(seen)) // stride
+            firsts = rows[np.unique(blocks[rows], return_index=True)[1]]
+            kept[firsts[~np.isin(blocks[firsts], blocks[kept & column])]] = True
+        means = self.channels[kept]
+        for index in range(self.held if kept.sum() > 1 else 0):
+            means[:-1, index] = held_means(self.seconds, self.channels[:-1, index], self.seconds[kept])
+        return replace(self, seconds=self.seconds[kept], channels=means, outputs=self.outputs[kept])
+
 
 def runs_of(stretches: Sequence[Stretch], sensors: Sensors) -> list[Run]:
     stride, runs = -(-sum(one.rows.stop - one.rows.start for one in stretches) // _MOST_ROWS), []
@@ -50,14 +68,8 @@ def runs_of(stretches: Sequence[Stretch], sensors: Sensors) -> list[Run]:
         timeline = timeline_of(experiment, timing, stretch.rows, switches=False)
         outputs = timeline.placed(sensors.without_spikes(experiment.outputs[stretch.rows]))
         seconds, channels = experiment.begun + timeline.seconds, mean_channels(experiment, timing, timeline)
-        if stride > 1 and len(seconds) > 1:
-            rare = np.isfinite(outputs).mean(axis=0) < 1 / stride
-            kept = (np.arange(len(seconds)) % stride == 0) | np.isfinite(outputs[:, rare]).any(axis=1)
-            means = channels[kept]
-            for index in range(len(timing.sources)):
-                means[:-1, index] = held_means(seconds, channels[:-1, index], seconds[kept])
-            seconds, channels, outputs = seconds[kept], means, outputs[kept]
-        runs.append(Run(stretch.fold, experiment.name, seconds, channels, outputs))
+        run = Run(stretch.fold, experiment.name, seconds, channels, outputs, len(timing.sources))
+        runs.append(run.thinned(stride))
     return runs
 
 

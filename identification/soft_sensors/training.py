@@ -9,18 +9,19 @@ import numpy as np
 from ...controller.estimation.inference import lagged
 from ...controller.estimation.soft_sensor import EstimationError
 from ...models import Experiment, Model
-from ...models.trained_estimator import Inference, Signal
+from ...models.trained_estimator import Fallback, Inference, Signal
 from ..numerics.grid import FOLDS
 from ..results.assembly import held_out_stretches
 from ..results.held_out import SoftSensorTest
 from ..steps.step4_fine_tuning import Tuned
 from .calibration import calibrate
-from .corrections import FILTER, FREE_RUN, REGRESSION, Samples, methods
+from .corrections import FILTER, FREE_RUN, REGRESSION, Samples, combined, methods, plain
 from .error_model import fit_error_model
 from .replay import Run, cautious_filter, dense_outputs, replay, runs_of
+from .trust import with_tested_trust
 
 _LAGS, _LONGEST_LAG = 6, 0.1  # The slowest, as a share of a stretch: a slower one would be a trend to the regression.
-_MARGIN = 0.5  # of a signal's range in training, by which it may leave that range
+_MARGIN = 0.25  # of a signal's range in training: so far beyond it, the equations have taken over from what was learned
 _PATIENCE = 10  # steps for which a sensor may be missing, unless the logs had longer gaps
 _FEWEST_SAMPLES = 5
 
@@ -44,9 +45,9 @@ def with_soft_sensor(
     online = [name for name in dense if name not in marked]
     # An inferred output may be hidden with all the others, or alone. And its sensors may fail.
     situations = {name: _distinct([[other for other in dense if other != name], online, []]) for name in inferred}
-    jobs = _distinct([measured, *(seen for own in situations.values() for seen in own if seen)])
+    jobs = _distinct([measured, dense, *(seen for own in situations.values() for seen in own if seen)])
     try:
-        levels = fit_error_model(models, runs, jobs, not tuned.restarts)
+        levels = with_tested_trust(fit_error_model(models, runs, jobs, not tuned.restarts), models, runs, jobs)
         model = levels.on(model)
         if not inferred:
             return model, [], warnings
@@ -82,7 +83,7 @@ def _with_inferences(
     for seen in _distinct([seen for own in situations.values() for seen in own]):
         filters = {fold: cautious_filter(own, seen, True) for fold, own in models.items()}
         results[tuple(seen)] = [replay(filters[run.fold], run, seen) for run in runs]
-    signals = _signals(model, runs, results[()], read)
+    signals = _signals(model, runs, list(results.values()), read)
     inferences: dict[str, list[Inference]] = {}
     tests, scores = [], {}
     for name, own in situations.items():
@@ -110,15 +111,19 @@ def _values(model: Model, signals: Sequence[Signal], run: Run, readings: np.ndar
 
 
 def _signals(
-    model: Model, runs: Sequence[Run], free: Sequence[Mapping[str, np.ndarray]], read: Sequence[str]
+    model: Model, runs: Sequence[Run], results: Sequence[Sequence[Mapping[str, np.ndarray]]], read: Sequence[str]
 ) -> list[Signal]:
     signals = [Signal("input", name, -np.inf, np.inf) for name in model.spec.inputs]
     signals += [Signal(kind, name, -np.inf, np.inf) for name in read for kind in ("reading", "residual")]
-    table = np.vstack([_values(model, signals, run, run.outputs, out["free"]) for run, out in zip(runs, free)])
-    ends = zip(np.nanmin(table, axis=0).tolist(), np.nanmax(table, axis=0).tolist())
+    table = np.vstack(
+        [_values(model, signals, run, run.outputs, out["free"]) for own in results for run, out in zip(runs, own)]
+    )
+    lows, highs = np.nanmin(table, axis=0), np.nanmax(table, axis=0)
     return [
-        replace(signal, low=low - _MARGIN * (high - low), high=high + _MARGIN * (high - low))
-        for signal, (low, high) in zip(signals, ends)
+        replace(signal, low=low - margin, high=high + margin, margin=margin)
+        for signal, low, high, margin in zip(
+            signals, lows.tolist(), highs.tolist(), (_MARGIN * (highs - lows)).tolist()
+        )
     ]
 
 
@@ -150,10 +155,13 @@ def _infer(
         np.array([run.fold for run in runs])[number[rows]],
         np.array([s.kind == "residual" for s in signals], bool),
     )
-    tried = methods(Samples(truth[rows], folds, free, filtered, stages[rows], residual, usable))
-    best = min(tried, key=lambda method: method.rmse)
+    samples = Samples(truth[rows], folds, free, filtered, stages[rows], residual, usable)
+    tried = methods(samples)
+    best, equations = combined(samples, tried), plain(tried)
     errors = truth[rows] - best.held_out
     calibration = calibrate(best.held_out, errors, seconds[rows], number[rows])
+    sizes = calibrate(equations.held_out, truth[rows] - equations.held_out, seconds[rows], number[rows])
+    fallback = Fallback(equations.free, equations.filtered, sizes.floor, sizes.proportional)
     sd = np.hypot(calibration.floor, calibration.proportional * best.held_out)
     used = {signal.name for signal, weights in zip(signals, best.weights) if signal.kind != "input" and weights.any()}
     reads = [other for other in seen if other in used or (best.filtered and any(s.name == other for s in signals))]
@@ -169,4 +177,5 @@ def _infer(
     }
     labels = [run.name for run in runs]
     test = SoftSensorTest(name, labels, number[rows], seconds[rows], truth[rows], best.held_out, sd, free)
-    return Inference(reads, best.free, best.filtered, best.offset, best.weights.tolist(), *calibration), test, score
+    weights = best.weights.tolist()
+    return Inference(reads, best.free, best.filtered, best.offset, weights, *calibration, fallback), test, score
