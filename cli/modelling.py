@@ -53,6 +53,7 @@ def identify(
 ) -> None:
     """Learn a model's parameters and closures from logs."""
     from .. import identification
+    from ..identification.results.report_soft_sensors import soft_sensor_verdict
     from ..models.bundle import check_bundle_target, load_spec
     from ..plant_adapters import read_experiments
 
@@ -76,7 +77,8 @@ def identify(
         )
         for name, error in fitted.scores["validation_rmse"].items()
     ]
-    lines = [*table([*found.items(), *errors]), fitted.scores["verdict"], f"Report: {out / 'report.html'}"]
+    inferred = [soft_sensor_verdict(name, score) for name, score in fitted.scores.get("soft_sensors", {}).items()]
+    lines = [*table([*found.items(), *errors]), fitted.scores["verdict"], *inferred, f"Report: {out / 'report.html'}"]
     closures = {
         name: {"inputs": c.inputs, "family": c.family, "description": c.description}
         for name, c in fitted.closures.items()

@@ -58,8 +58,9 @@ class Identification:
     def save(self, path: Path | str) -> None:
         """Write the bundle, with the report and step 1's table in it."""
         report = write_report(
-            self.model, self.profiles, self.choices, self.recipes, self.tuned, self.options.regulariser, self.formulas
-        )
+            self.model, self.profiles, self.choices, self.recipes, self.tuned, self.options.regulariser, self.formulas,
+            self.soft_sensors,
+        )  # fmt: skip
         save_bundle(self.model, path, {"profiles.csv": self.profiles.to_csv(), "report.html": report})
 
 

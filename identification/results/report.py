@@ -1,6 +1,6 @@
 """The identification report: one HTML file that shows each step, under a verdict in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 
 import numpy as np
@@ -13,8 +13,10 @@ from ..steps.step2_inputs import Choice
 from ..steps.step3_formulas import Proposals
 from ..steps.step3_training import Recipe
 from ..steps.step4_fine_tuning import Tuned
+from .held_out import SoftSensorTest
 from .report_axes import MAX_PANELS, broken, labelled, timeline
 from .report_responses import show_responses
+from .report_soft_sensors import show_soft_sensors
 from .report_validation import show_residuals, show_validation
 
 
@@ -26,12 +28,14 @@ def write_report(
     tuned: Tuned,
     regulariser: str,
     formulas: Proposals,
+    soft_sensors: Sequence[SoftSensorTest] = (),
 ) -> str:
     spec, page = model.spec, Page(f"Identification of {model.spec.name}")
     page.text(model.scores["verdict"], "note")
     for warning in model.scores["warnings"]:
         page.text(warning, "warning")
     show_validation(page, model, tuned)
+    show_soft_sensors(page, model, soft_sensors)
     show_residuals(page, model, tuned)
     show_responses(page, model, tuned)
     _fitted(page, model)
