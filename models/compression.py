@@ -1,9 +1,11 @@
 """Historians store few samples and fill the gaps with straight lines, which hides a signal's noise."""
 
+import math
+
 import numpy as np
 
 _SINGLE_PRECISION = 4e-7  # Historians keep 32-bit numbers.
-_MOST_DECIMALS = 12
+_MOST_DIGITS = 12  # Beyond these, the arithmetic's own rounding would pass for a file's.
 
 
 def stored_samples(values: np.ndarray) -> np.ndarray:
@@ -30,7 +32,10 @@ def _corners(values: np.ndarray) -> np.ndarray:
 
 def _last_digit(values: np.ndarray) -> float:
     """What rounding in a file can account for. A digit as coarse as the signal's changes is its resolution instead."""
-    for decimals in range(_MOST_DECIMALS):
+    if not (span := np.ptp(values)):
+        return 0.0
+    # Only a digit that the signal crosses can be its last, whatever its unit.
+    for decimals in range(math.ceil(-math.log10(span)), _MOST_DIGITS - math.ceil(math.log10(np.abs(values).max()))):
         if np.abs(values.round(decimals) - values).max() < 1e-3 * 10.0**-decimals:
             return min(10.0**-decimals, 0.1 * float(np.abs(np.diff(values, 2)).max()))
     return 0.0

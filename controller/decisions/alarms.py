@@ -10,7 +10,7 @@ from .loops import Loop
 from .objectives import Objective
 from .signals import SATURATED, Signal
 
-CONTROL_LOST = "control-lost"
+CONTROL_LOST, ESTIMATE = "control-lost", "estimate"
 
 
 class Alarm(NamedTuple):
@@ -81,6 +81,18 @@ def of_solver(result: Result | None, problem: str, fatal: bool) -> Alarm:
     status = result and (result.problem or (result.plan and result.plan.status))
     cause = problem or (status if status != "ok" else "its move failed the last check")
     return Alarm("solver", f"The solver gave no usable answer: {str(cause).rstrip('.')}.", fatal)
+
+
+def of_estimate(result: Result | None, holding: bool, fatal: bool) -> Iterator[Alarm]:
+    if result and result.estimate and (why := result.estimate.doubt):
+        text = f"The soft sensor was restarted, and is uncertain until it has settled: {why.rstrip('.')}."
+        if holding:
+            text += " It keeps being restarted." if fatal else " Meanwhile the loops are not moved."
+        yield Alarm(ESTIMATE, text, fatal)
+    for name in result.estimate.untried if result and result.estimate else ():
+        yield Alarm(
+            f"range:{name}", f"The soft sensor for {name} is outside its training range, and loses its correction."
+        )
 
 
 def of_closures(names: Iterable[str], result: Result | None) -> Iterator[Alarm]:

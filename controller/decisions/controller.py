@@ -12,6 +12,8 @@ import numpy as np
 from ...models import ModelFile
 from ...plant_adapters.tags import Encoding
 from ..engine import Request, Result, reported_names
+from ..estimation.estimator import unmeasured
+from ..estimation.soft_sensor import SETTLING_STEPS
 from ..service_file import ServiceFile, physical_range
 from . import alarms
 from .cycle import Cycle
@@ -27,6 +29,8 @@ from .write_protocol import Delivery, Outgoing
 
 # By then the PLC's watchdog has acted.
 _CYCLES_OUT_OF_TOUCH = 3
+# An estimate that needs longer has been restarted at least twice more before it could settle.
+_CYCLES_IN_DOUBT = 2 * SETTLING_STEPS
 
 
 class Controller:
@@ -50,6 +54,7 @@ class Controller:
         self._encodings: Mapping[str, Encoding] = {}
         self._unsolved, self._unwritten = Streak(service.faults.solver_failures), Streak(service.faults.write_failures)
         self._unread, self._refused = Streak(_CYCLES_OUT_OF_TOUCH), dict[str, str]()
+        self._doubted = Streak(_CYCLES_IN_DOUBT)  # cycles for which a controlled value has been a doubted estimate
         self._number, self._session = 0, -1
         self._tuned_for_control = self._confirmed = self._inputs_moved = False
         self._last_inputs: list[float] | None = None
@@ -61,6 +66,7 @@ class Controller:
         for name, loop in self.loops.items():
             loop.low, loop.high = self.service.limits(name, spec)
         self._screening.use_model(spec)
+        self._controls_hidden = bool(self.loops and unmeasured(spec, self.service.measured, self.service.controlled))
         self._index = {name: index for index, name in enumerate(self.names)}
 
     def begin(
@@ -118,7 +124,9 @@ class Controller:
             cycle.moves = self._moves_to_write(moves)
             cycle.writes = {self.loops[name].key: value for name, value in cycle.moves.items()}
         if self.service.publish:
-            doubtful = self._screening.blind or any(key.startswith("range:") or key == "plc" for key in cycle.alarms)
+            doubtful = self._screening.blind or any(
+                key.startswith("range:") or key in ("plc", alarms.ESTIMATE) for key in cycle.alarms
+            )
             cycle.writes |= published(self.service.publish, self._index, result.estimate if result else None, doubtful)
         return handshake.outgoing(self.mode, cycle.writes, self._encodings) if handshake else Outgoing(cycle.writes)
 
@@ -189,6 +197,7 @@ class Controller:
     def _absorb(self, cycle: Cycle) -> None:
         if not (cycle.request and cycle.result and (estimate := cycle.result.estimate)):
             return
+        self._doubted.note(self._controls_hidden and bool(estimate.doubt))
         cycle.qualities |= self._screening.review(estimate, self._inputs_moved)
         cycle.notices += self.laboratory.conclude(cycle.request.lab, cycle.result.lab_objections)
         for name, objective in self.objectives.items():
@@ -205,7 +214,7 @@ class Controller:
         return moves
 
     def _moves_to_write(self, planned: dict[str, float] | None) -> dict[str, float]:
-        loops, misled = self.loops.values(), self._screening.misled
+        loops, misled = self.loops.values(), self._screening.misled or self._doubted.count > 0
         if planned is None and self._spare_plan and not misled:
             planned = checked_moves(loops, self._spare_plan.pop(0).tolist(), self._encodings)
         return held_moves(loops, self._encodings) if planned is None or misled else planned
@@ -222,6 +231,7 @@ class Controller:
             *alarms.of_laboratory(self.laboratory.refused),
             *(alarms.of_handshake(self.handshake, self.lost_reason) if self.handshake else ()),
             *alarms.of_refusals(self._refused, self._unwritten.exhausted),
+            *alarms.of_estimate(result, self._doubted.count > 0, self._doubted.exhausted),
         ]
         if unplanned or (request and not (result and result.estimate)):
             raised.append(alarms.of_solver(result, problem, self._unsolved.exhausted))
@@ -230,7 +240,8 @@ class Controller:
     def _riding(self, handshake: Handshake) -> bool:
         """Control is never taken up in the middle of a fault, even one that could be ridden through."""
         unset = any(objective.unset.count for objective in self.objectives.values())
-        return self._screening.unsure or bool(handshake.bad_request.count or handshake.still.count) or unset
+        faulty = handshake.bad_request.count or handshake.still.count or self._doubted.count
+        return self._screening.unsure or bool(faulty) or unset
 
     def _change_mode(self, mode: Mode, faults: list[str]) -> None:
         if mode == Mode.SHED and self.mode != Mode.SHED:

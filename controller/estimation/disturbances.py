@@ -18,8 +18,9 @@ from ...models.model_file import limits_of
 from ..service_file import EstimatorSettings
 from .sensor_errors import IMPERFECT, misfit, sensor_errors, shift_to_sensors
 
-# A filter that nothing has tested may be off by this many of the free run's errors.
-_UNTESTED_STRAYS = 2
+# A hidden state that nothing has tested may be off by this many more of the free run's errors: with a trained error
+# model, and without.
+_UNTESTED_STRAYS, _UNTRAINED_STRAYS = 1, 2
 
 
 def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -134,7 +135,7 @@ class DisturbedModel:
         self.strays = np.array([model.errors[name].stray if name in model.errors else 0.0 for name in spec.states])
         # A filter takes its own model at its word, so it would claim to know a hidden state better than validation did.
         unsensed = np.array([not any(name in own for own in sources) for name in spec.states], bool)
-        doubts = _UNTESTED_STRAYS * self.strays * (unsensed & (not (cautious and model.estimator)))
+        doubts = (_UNTESTED_STRAYS if cautious and model.estimator else _UNTRAINED_STRAYS) * self.strays * unsensed
         self.doubt = np.diag(np.append(doubts, np.zeros(len(self.names))) ** 2)
         for name in settings.drift.keys() - set(self.names):
             raise InputError(f"estimator.drift: {name!r} is not one of the disturbances. {suggest(name, self.names)}")

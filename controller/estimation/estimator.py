@@ -4,26 +4,32 @@ Offset-free control needs a filter that explains all that its sensors see, and s
 sensor's error. So where the model is imperfect, a cautious filter runs beside it and supplies the hidden values.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ...models import Model
+from ...models import Model, ModelFile
 from ..service_file import EstimatorSettings
 from .sensor_errors import sensor_errors
 from .soft_sensor import Estimate, SoftSensor
 from .starts import Memory
 
 
-def untested(model: Model, measured: Sequence[str]) -> str:
-    """A note for the user if some estimates were never set beside the truth; else empty."""
-    hidden = [name for name in model.spec.outputs if name not in measured]
+def unmeasured(spec: ModelFile, measured: Collection[str], names: Iterable[str]) -> list[str]:
+    """Those of `names` that no sensor reads, under that name or as the output that merely repeats it."""
+    read = {*measured, *spec.inputs, *(table.equals.strip() for n, table in spec.outputs.items() if n in measured)}
+    return [name for name in dict.fromkeys(names) if name not in read]
+
+
+def untested(model: Model, hidden: Iterable[str]) -> str:
+    """A note for the user if some of these estimates were never set beside the truth; else empty."""
     remedy = "Mark what it is to infer `inferred = true`, and run `hybridloop identify` on logs that hold it."
     if model.estimator is None:
         return f"The soft sensor is untested, and runs on cautious defaults. {remedy}"
-    if names := [name for name in hidden if name not in model.estimator.inferred]:
+    if names := unmeasured(model.spec, model.estimator.inferred, hidden):
         return f"The soft sensor is untested for {', '.join(names)}. {remedy}"
     return ""
 
@@ -53,6 +59,7 @@ class Estimator:
 
         # A user who names the disturbances has said where the errors are.
         told = bool(settings.parameters or settings.drift) or settings.disturbances is not None
+        self._spec = model.spec
         imperfect, self.beside = bool(sensor_errors(model)), None
         self.main = build(
             settings, bool(model.estimator or imperfect) and not (told or tracking or settings.response_time)
@@ -90,14 +97,14 @@ class Estimator:
             return estimates[0]
         main, beside = estimates
         values, sd = self.merged([main.values, beside.values]), self.merged([main.sd, beside.sd])
-        return replace(main, values=values, sd=sd, doubt=beside.doubt or main.doubt)
+        return replace(main, values=values, sd=sd, doubt=beside.doubt or main.doubt, untried=beside.untried)
 
     def merged(self, reports: Sequence[np.ndarray]) -> np.ndarray:
         """From each filter's values of the reported names."""
         return np.where(self._taken, reports[-1], reports[0])
 
     def supplier(self, output: int) -> SoftSensor:
-        places = self.main.model.places_of(list(self.main.model.model.spec.outputs)[output])
+        places = self.main.model.places_of(list(self._spec.outputs)[output])
         return self.sensors[-1 if self._taken[places].any() else 0]
 
     def add_late(self, output: int, value: float, age: float, max_surprise: float) -> str | None:
@@ -110,9 +117,23 @@ class Estimator:
         return objection
 
     def memory(self) -> Memory | None:
-        memory = self.main.memory()
-        return replace(memory, cautious=self.beside.memory()) if memory and self.beside else memory
+        if (memory := self.main.memory()) is None:
+            return None
+        if all(sensor.running for sensor in self.sensors):
+            values, outputs = dict(zip(self.main.model.reported, self.estimate().values.tolist())), self._spec.outputs
+            known = [
+                name for name, table in outputs.items() if table.inferred and math.isfinite(values.get(name, math.nan))
+            ]
+            memory = replace(memory, inferred={name: values[name] for name in known})
+        return replace(memory, cautious=self.beside.memory()) if self.beside else memory
 
     def adopt(self, memory: Memory) -> None:
+        """Whichever filter now supplies an inferred output goes on from the value that was last given for it."""
         for sensor in self.sensors:
-            sensor.adopt(memory.cautious if sensor.model.cautious and memory.cautious else memory)
+            own = memory.cautious if sensor.model.cautious and memory.cautious else memory
+            balance = list(own.balance)
+            for index, name in enumerate(self._spec.outputs):
+                place = len(own.states) + index
+                if name in memory.inferred and self.supplier(index) is sensor and place < len(balance):
+                    balance[place] = memory.inferred[name]
+            sensor.adopt(replace(own, balance=balance, inferred=memory.inferred))

@@ -37,7 +37,10 @@ def lagged(signals: np.ndarray, steps: np.ndarray, lags: Sequence[float]) -> np.
 
 
 class Inferences:
-    """`function` advances the carry, and puts each inferred output's value and deviation among those reported."""
+    """`function` advances the carry, and puts each inferred output's value and deviation among those reported.
+
+    Its last result says how far each has given up its correction, for signals outside their ranges in training.
+    """
 
     def __init__(self, model: DisturbedModel) -> None:
         spec = model.model.spec
@@ -65,24 +68,31 @@ class Inferences:
         )
         ages = ca.if_else(ca.fabs(accepted) <= np.inf, 0, old["ages"] + seconds)
         fresh = ages <= ca.fmax(trained.patience, _MISSED_SAMPLES * seconds)
-        biases, explained, gaps = [], [], []
+        biases, explained, gaps, untried = [], [], [], []
         for index, (name, inferences) in enumerate(trained.inferred.items()):
             own = self._outputs.index(name)
-            base, scale, lasting, fading = ca.vertsplit(
+            base, scale, lasting, fading, share = ca.vertsplit(
                 self._usable(inferences, fresh, free[own], filtered[own], stages)
             )
             bias, known = old["bias"][2 * index : 2 * index + 2], old["explained"][4 * index : 4 * index + 4]
             error = (accepted[own] - base) / scale
-            bias, known, variance = _bias_step(bias, ca.reshape(known, 2, 2), error, lasting, seconds / fading)
+            # The bias is kept in the first method's errors, or it would leap when a rougher method takes over.
+            rougher = scale / _error_size(inferences[0], base)
+            bias, known, variance = _bias_step(
+                bias / rougher, ca.reshape(known, 2, 2), error, lasting, seconds / fading
+            )
             gap = _gap(old["gap"][index], old["inherited"][index] - base, seconds / ca.fmax(fading, sum(trained.lags)))
             gaps.append(gap := ca.if_else(ca.fabs(error) <= np.inf, 0, gap))
-            biases.append(bias)
+            biases.append(bias * rougher)
+            untried.append(share)
             explained.append(ca.vec(known))
             for place in model.places_of(name):
                 values[place], sd[place] = base + scale * ca.sum1(bias) + gap, ca.sqrt(scale**2 * variance + gap**2)
         new = {"stages": ca.vec(stages), "ages": ages, "bias": ca.vertcat(*biases), "explained": ca.vertcat(*explained)}
         new |= {"inherited": old["inherited"], "gap": ca.vertcat(*gaps)}
-        self.function = ca.Function("inference", arguments, [self.carry.join(new), values, sd])
+        self.function = ca.Function(
+            "inference", arguments, [self.carry.join(new), values, sd, ca.vertcat(ca.SX(0, 1), *untried)]
+        )
 
     def first(self, inherited: dict[str, float]) -> np.ndarray:
         carry = np.zeros(self.carry.size)
@@ -94,12 +104,12 @@ class Inferences:
     def _usable(
         self, inferences: Sequence[Inference], fresh: ca.SX, free: ca.SX, filtered: ca.SX, stages: ca.SX
     ) -> ca.SX:
-        """Of the first inference whose sensors all work: its value, and its error's size, lasting share and time."""
-        chosen = ca.SX.nan(4)
+        """Of the first inference whose sensors all work: its value; its error's size, lasting share and time; `_untried`."""
+        chosen = ca.SX.nan(5)
         for one in reversed(inferences):
             weights = ca.sparsify(ca.DM(np.reshape(one.weights, stages.shape)))
             value = one.free * free + one.filtered * filtered + one.offset + ca.sum1(ca.sum2(weights * stages))
-            scale = _error_size(one, value)
+            scale, share = _error_size(one, value), ca.SX(0)
             if one.fallback:
                 plain, share = one.fallback.free * free + one.fallback.filtered * filtered, self._untried(one, stages)
                 value, scale = (
@@ -107,7 +117,7 @@ class Inferences:
                     scale + share * (_error_size(one.fallback, plain) - scale),
                 )
             works = ca.logic_all(ca.vertcat(ca.SX(1), *(fresh[self._outputs.index(name)] for name in one.reads)))
-            chosen = ca.if_else(works, ca.vertcat(value, scale, one.lasting, one.seconds), chosen)
+            chosen = ca.if_else(works, ca.vertcat(value, scale, one.lasting, one.seconds, share), chosen)
         return chosen
 
     def _untried(self, one: Inference, stages: ca.SX) -> ca.SX:

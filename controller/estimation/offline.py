@@ -11,10 +11,10 @@ import numpy as np
 from ...common.errors import suggest
 from ...models import Experiment, InputError, Model, Series
 from ...models.channels import SAME_MOMENT
-from ...models.run_warnings import run_warnings
+from ...models.run_warnings import EXTRAPOLATING, run_warnings
 from ...models.timeline import timeline_of
 from ..service_file import EstimatorSettings
-from .estimator import Estimator, untested
+from .estimator import Estimator, unmeasured, untested
 from .soft_sensor import EstimationError
 
 
@@ -63,7 +63,12 @@ def estimate(
     notes = run_warnings(model, states, channels[timeline.rows], dict(zip(disturbed.names, offsets.T)))
     if rejected := int(results[0]["rejected"].sum()) + refused:
         notes.append(f"{rejected} lone outliers were left out.")
-    notes += filter(None, [_restarts(estimator, timeline.rows), untested(model, measured)])
+    for name, shares in zip(estimator.sensors[-1].model.inferred, results[-1]["untried"].T):
+        if count := int((shares > EXTRAPOLATING).sum()):
+            notes.append(f"The soft sensor for {name} was outside its training range in {count} of {len(shares)} rows.")
+    notes += filter(
+        None, [_restarts(estimator, timeline.rows), untested(model, unmeasured(spec, measured, spec.outputs))]
+    )
     return Series(experiment.time, columns, experiment.utc, notes)
 
 
@@ -99,8 +104,8 @@ def _row_by_row(
                 )
         for table, sensor in zip(tables, sensors):
             table[row] = sensor.result
-        for column, index in enumerate(late):
-            readings[row, column] = estimator.supplier(index).reading(index)
+        for column, output in enumerate(late.tolist()):
+            readings[row, column] = estimator.supplier(output).reading(output)
     return tables, readings, refused
 
 

@@ -1,29 +1,27 @@
 """One filter with all that surrounds its step: the start, late laboratory results, and recovery."""
 
 import math
-from bisect import bisect_left
-from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...models import HybridloopError, Model
-from ...models.channels import SAME_MOMENT
 from ...models.integration import IntegrationError
 from ...models.model_file import limits_of
+from ...models.run_warnings import EXTRAPOLATING
 from ...models.trained_estimator import ModelError
 from ..service_file import EstimatorSettings
 from .compiled_filter import CompiledFilter
 from .disturbances import DisturbedModel
+from .history import History, State, Step
 from .kalman import Belief, ExtendedFilter, Sample, UnscentedFilter
 from .moving_horizon import MovingHorizonFilter
 from .noise_levels import Tuning
 from .starts import Memory, at_rest, rebased, with_settled_parameters
 
-_SETTLING_STEPS = 20  # after a restart, for which an estimate stays in doubt
+SETTLING_STEPS = 20  # after a restart, for which an estimate stays in doubt
 _MOVED_ON = 30  # standard deviations between a stored estimate and the plant, at which it is of no use
 _BATCH = 256  # rows, of which those after a restart are computed in vain
 
@@ -33,6 +31,7 @@ class EstimationError(HybridloopError):
 
 
 _FAILURES = (IntegrationError, EstimationError, np.linalg.LinAlgError, ValueError)
+_Data = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]  # held, inputs, outputs, beyond
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,17 +45,7 @@ class Estimate:
     expected_change: np.ndarray  # of each reading, by the model alone
     noise: np.ndarray
     doubt: str = ""  # why the estimate was restarted, until it has settled again
-
-
-class _State(NamedTuple):
-    carry: np.ndarray
-    window: tuple[Any, ...] = ()  # the moving-horizon estimator's
-
-
-class _Step(NamedTuple):
-    clock: float
-    before: _State
-    row: np.ndarray
+    untried: tuple[str, ...] = ()  # the inferred outputs whose corrections are outside their training range
 
 
 class SoftSensor:
@@ -82,8 +71,8 @@ class SoftSensor:
         self._settings, self._starts_at_rest, self._guarded = settings, starts_at_rest, guarded
         self._delays = model.timing.output_delays
         self._late = np.flatnonzero(self._delays).tolist()
-        self._history_seconds = (
-            max(history_seconds, sample_time) + self._delays.max() if self._late else history_seconds
+        self._history = History(
+            max(history_seconds, sample_time) + self._delays.max() if self._late else history_seconds, self._apply
         )
         self._compiled = CompiledFilter(self.model, guarded)
         self.out, self._carry, self._row = self._compiled.out, self._compiled.carry.slices, self._compiled.row.slices
@@ -101,7 +90,6 @@ class SoftSensor:
         )
         self._sensor_range = limits_of(model.spec.outputs)
         self._inputs, self._result = np.zeros(len(model.spec.channels)), np.zeros(self.out.size)
-        self._history: deque[_Step] = deque()
         self.reset()
 
     def reset(self, at_start: bool = True) -> None:
@@ -111,10 +99,9 @@ class SoftSensor:
         self._clock, self._cold, self._age, self._settled_at, self._steps = 0.0, False, 0, 0, 0
         self._doubted: dict[int, bool] = {}  # whether the last late value was implausible
         self._adopted: Memory | None = None
-        self._cold_start: float | None = None
         self._last_shown: dict[int, float] = {}
         self._began_at_start = at_start
-        self._state: _State | None = None
+        self._state: State | None = None
 
     def use_levels(self, errors: Mapping[str, ModelError], noise: Mapping[str, float]) -> None:
         """Other sizes and times for the same errors, as training tries them."""
@@ -122,10 +109,14 @@ class SoftSensor:
         self._tuning.use_levels(noise)
 
     @property
+    def running(self) -> bool:
+        return self._state is not None
+
+    @property
     def belief(self) -> Belief | None:
         return self._state and self._belief_of(self._state)
 
-    def _belief_of(self, state: _State) -> Belief:
+    def _belief_of(self, state: State) -> Belief:
         covariance = state.carry[self._carry["covariance"]].reshape(self.model.size, self.model.size)
         return Belief(state.carry[self._carry["mean"]], covariance, state.window)
 
@@ -146,7 +137,7 @@ class SoftSensor:
             try:
                 self._step(seconds, *data)
                 if why := self._gone_wrong():
-                    self._restart(why, *data)
+                    self._restart(why, data)
                 elif self._guarded and self._age == 2 and self._result[self.out.slices["rejected"]].any():
                     # Either this sample or the one that the estimate began from is a spike. The next will tell.
                     self._state, self.at_start = None, self._began_at_start
@@ -156,7 +147,7 @@ class SoftSensor:
                 try:
                     if not np.isfinite(outputs).any():
                         raise
-                    self._restart(str(error) if was_running else "", *data)
+                    self._restart(str(error) if was_running else "", data)
                 except _FAILURES as again:
                     self._state = None
                     failure = EstimationError(f"The estimate failed: {again}")
@@ -194,7 +185,7 @@ class SoftSensor:
         out = self.out.views(results)
         special = (out["failed"] + out["astray"] + out["impossible"])[:, 0].astype(bool) | (steps <= 0)
         if count := int(np.append(special, True).argmax()):
-            self._state, self._result, self._inputs = _State(carries[count - 1]), results[count - 1], inputs[count - 1]
+            self._state, self._result, self._inputs = State(carries[count - 1]), results[count - 1], inputs[count - 1]
             self._clock, self._age, self._steps = (
                 self._clock + steps[:count].sum(),
                 self._age + count,
@@ -212,6 +203,7 @@ class SoftSensor:
             result[at["change"]],
             result[at["noise"]],
             self._doubt if self._steps < self._settled_at else "",
+            tuple(name for name, share in zip(self.model.inferred, result[at["untried"]]) if share > EXTRAPOLATING),
         )
 
     def report(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -232,16 +224,16 @@ class SoftSensor:
                 return f"the estimate of {list(self.model.model.spec.states)[place - 1]} left {what}."
         return ""
 
-    def _restart(self, why: str, *data: Any) -> None:
+    def _restart(self, why: str, data: _Data) -> None:
         """From the free run if there is one, and else from the measurements alone."""
         former, self._state, self._adopted = self._state, None, None
-        self._step(0.0, *data, former)
+        self._step(0.0, *data, former=former)
         if why:
             self.first_restart = self.first_restart if self.restarts else (self._steps, why)
             self.restarts, self._doubt = self.restarts + 1, why
-            self._settled_at = self._steps + _SETTLING_STEPS
+            self._settled_at = self._steps + SETTLING_STEPS
 
-    def _first_state(self, inputs: np.ndarray, outputs: np.ndarray, former: _State | None) -> _State:
+    def _first_state(self, inputs: np.ndarray, outputs: np.ndarray, former: State | None) -> State:
         carry, memory, count = np.zeros(self._compiled.carry.size), self._adopted, self.model.count
         parts, belief = self._compiled.carry.views(carry), self._tuning.first_belief(inputs, outputs, self.at_start)
         belief = rebased(self.model, memory, belief) if memory else belief
@@ -256,9 +248,9 @@ class SoftSensor:
         if former and parts["free"].size:
             beside[:] = former.carry[self._carry["free"].start :]
             parts["mean"][:] = parts["free"]
-        self._history.clear()
-        self._cold_start, self._age, self._began_at_start = None if memory else self._clock, 0, self.at_start
-        return _State(carry)
+        self._history.clear(from_cold=not memory)
+        self._age, self._began_at_start = 0, self.at_start
+        return State(carry)
 
     def _step(
         self,
@@ -267,7 +259,7 @@ class SoftSensor:
         inputs: np.ndarray,
         outputs: np.ndarray,
         beyond: np.ndarray | None,
-        former: _State | None = None,
+        former: State | None = None,
     ) -> None:
         before, adopted, at = self._state, self._adopted, self._row
         if before is None:
@@ -282,25 +274,26 @@ class SoftSensor:
         if self._cold and seconds:
             row[at["once"]], self._cold = self._tuning.unknown_start(), False
         # With no past yet, the plant is taken to have stood as it does now.
-        late = {index: self._row_shown(index, seconds) for index in self._late if self._history or adopted}
+        late = {
+            index: self._history.shown(self._clock + seconds, self._delays[index])
+            for index in self._late
+            if self._history.steps or adopted
+        }
         before, judged = self._take_late_readings(late, row, before) if late else (before, {})
         self._state, self._result = self._apply(before, row)
         if adopted and (np.abs(self._result[self.out.slices["surprise"]]) > _MOVED_ON).any():
             raise EstimationError("the plant has moved on since the stored estimate.")
         self.at_start, self._age, self._clock = False, self._age + (3 if adopted else 1), self._clock + seconds
-        if self._history_seconds:
-            self._history.append(_Step(self._clock, before, row))
-            while self._clock - self._history[0].clock > self._history_seconds + seconds:
-                self._history.popleft()
+        self._history.add(Step(self._clock, before, row))
         if self._late:
             self._judge_late_readings(judged, seconds)
 
-    def _apply(self, before: _State, row: np.ndarray) -> tuple[_State, np.ndarray]:
+    def _apply(self, before: State, row: np.ndarray) -> tuple[State, np.ndarray]:
         compiled, seconds, failed = self._compiled, row[0], self.out.slices["failed"].start
         if seconds and self._settings.kind == "ekf":
             carry, result = compiled.step(before.carry, row)
             if not result[failed]:
-                return _State(carry), result
+                return State(carry), result
         belief, data = self._belief_of(before), compiled.row.views(row := row.copy())
         if seconds:
             # The full integrator takes finer steps than the compiled one, and can say why it fails.
@@ -320,60 +313,37 @@ class SoftSensor:
         carry, result = compiled.conclude(carry, np.concatenate([row, judgement]))
         if result[failed]:
             raise EstimationError("the model is not finite at these measurements. Check its `initial` values.")
-        return _State(carry, belief.window), result
-
-    def _replayed(self, first: int, rows: Mapping[int, np.ndarray]) -> tuple[list[_Step], _State, list[np.ndarray]]:
-        """The steps from `first` on, filtered again with some of their rows replaced; and their results."""
-        state, steps, results = self._history[first].before, [], []
-        for place in range(first, len(self._history)):
-            steps.append(_Step(self._history[place].clock, state, rows.get(place, self._history[place].row)))
-            state, result = self._apply(state, steps[-1].row)
-            results.append(result)
-        return steps, state, results
-
-    def _rewrite(self, steps: list[_Step]) -> None:
-        for _ in steps:
-            self._history.pop()
-        self._history.extend(steps)
-
-    def _row_shown(self, output: int, ahead: float = 0.0) -> int | None:
-        """The past step that a reading shows. After a cold start the first step stands for all earlier times."""
-        history, moment = self._history, self._clock + ahead - self._delays[output] * (1 + SAME_MOMENT)
-        if not history or (
-            moment < history[0].clock - 2 * SAME_MOMENT * self._delays[output] and self._cold_start is None
-        ):
-            return None
-        return min(bisect_left(history, moment, key=lambda step: step.clock), len(history) - 1)
+        return State(carry, belief.window), result
 
     def reading(self, output: int) -> tuple[float, float]:
         """What an output with a dead time should read now, and the standard deviation of that."""
-        if (place := self._row_shown(output)) is None or self._state is None:
+        steps = self._history.steps
+        if (place := self._history.shown(self._clock, self._delays[output])) is None or self._state is None:
             return np.nan, np.nan
-        after = self._history[place + 1].before if place + 1 < len(self._history) else self._state
+        after = steps[place + 1].before if place + 1 < len(steps) else self._state
         if self.model.infers and (places := self.model.places_of(list(self.model.model.spec.outputs)[output])):
-            out = self.out.views(self._apply(*self._history[place][1:])[1])
+            out = self.out.views(self._apply(*steps[place][1:])[1])
             return out["values"][places[0]], out["sd"][places[0]]
         mean, covariance, _ = self._belief_of(after)
-        outputs, slopes = self.model.outputs(mean, self._history[place].row[self._row["inputs"]])
+        outputs, slopes = self.model.outputs(mean, steps[place].row[self._row["inputs"]])
         return outputs[output], np.sqrt(abs(slopes[output] @ covariance @ slopes[output]))
 
     def _take_late_readings(
-        self, places: Mapping[int, int | None], row: np.ndarray, before: _State
-    ) -> tuple[_State, dict[int, np.ndarray]]:
+        self, places: Mapping[int, int | None], row: np.ndarray, before: State
+    ) -> tuple[State, dict[int, np.ndarray]]:
         """Move them from the row to the steps that they show, and filter forward again to just before the row."""
         rows: dict[int, np.ndarray] = {}
         moved = {}
         for index, place in places.items():
             reading, side = self._row["outputs"].start + index, self._row["beyond"].start + index
             if place is not None and not math.isnan(row[reading]):
-                past, moved[index] = rows.setdefault(place, self._history[place].row.copy()), place
+                past, moved[index] = rows.setdefault(place, self._history.steps[place].row.copy()), place
                 past[reading], past[side] = row[reading], row[side]
             row[reading], row[side] = np.nan, 0
         if not rows:
             return before, {}
-        steps, state, results = self._replayed(min(rows), rows)
-        self._rewrite(steps)
-        return state, {index: results[place - min(rows)] for index, place in moved.items()}
+        state, results = self._history.rewrite(rows)
+        return state, {index: results[place] for index, place in moved.items()}
 
     def _judge_late_readings(self, judged: Mapping[int, np.ndarray], seconds: float) -> None:
         """Such a reading's surprise and expected change are those of the step that it shows."""
@@ -390,10 +360,9 @@ class SoftSensor:
 
     def add_late(self, output: int, value: float, age: float, max_surprise: float) -> str | None:
         """Apply a value at the step nearest to its sampling time, and filter forward again. Returns any objection."""
-        history, moment = self._history, self._clock - age - self._delays[output]
-        if not history or moment < history[0].clock - history[-1].row[0] / 2:
+        history, first = self._history.steps, self._history.nearest(self._clock - age - self._delays[output])
+        if first is None:
             return "it was sampled before the estimator's memory begins"
-        first = int(np.argmin([abs(step.clock - moment) for step in history]))
         row = history[first].row.copy()
         row[self._row["outputs"].start + output], row[self._row["believed"].start + output] = value, 1
         try:
@@ -403,12 +372,11 @@ class SoftSensor:
                 warned, self._doubted[output] = self._doubted.get(output, False), surprise > max_surprise
                 if surprise > max_surprise and not warned:
                     return f"it is {surprise:.0f} standard deviations from the estimate; a second such result will be believed"
-                steps, self._state, results = self._replayed(first, {first: row})
+                self._state, results = self._history.rewrite({first: row})
         except _FAILURES:
             return "the model cannot be run from such a value"
-        self._rewrite(steps)
         concluded = slice(self.out.slices["values"].start, None)
-        self._result = np.concatenate([self._result[: concluded.start], results[-1][concluded]])
+        self._result = np.concatenate([self._result[: concluded.start], results[max(results)][concluded]])
         return None
 
     def memory(self) -> Memory | None:
@@ -418,9 +386,7 @@ class SoftSensor:
         balance = np.append(model.rates(mean, self._inputs)[0][: model.count], carry[self._carry["last"]])
         lists = mean.tolist(), covariance.tolist(), self._inputs.tolist(), balance.tolist()
         beside = [value if math.isfinite(value) else None for value in carry[self._carry["free"].start :].tolist()]
-        values = dict(zip(model.reported, self.report()[0].tolist()))
-        inferred = {name: values[name] for name in model.inferred if math.isfinite(values.get(name, math.nan))}
-        return Memory(model.model.fingerprint, list(model.model.spec.states), model.names, *lists, beside, inferred)
+        return Memory(model.model.fingerprint, list(model.model.spec.states), model.names, *lists, beside)
 
     def adopt(self, memory: Memory) -> None:
         """Continue from another estimator's last estimate, if it was of the same variables."""

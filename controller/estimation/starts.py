@@ -75,7 +75,7 @@ def rebased(model: DisturbedModel, memory: Memory, fresh: Belief) -> Belief:
     )
     mean, covariance = fresh.mean.copy(), fresh.covariance.copy()
     mean[:count], covariance[np.ix_(here, here)] = old_mean[:count], old[np.ix_(there, there)]
-    free = [count + model.names.index(name) for name in model.integrating]
+    free = [count + index for index, name in enumerate(model.names) if name in (*model.integrating, *model.on_sensors)]
     for _ in range(4 if free else 0):
         (rates, by_rate), (outputs, by_output) = model.rates(mean, inputs), model.outputs(mean, inputs)
         slopes = np.vstack([by_rate[:count], by_output])[:, free]

@@ -17,6 +17,7 @@ from ...plant_adapters.tags import Encoding, LinkError, Tag
 from ..decisions.controller import Controller
 from ..engine import Engine
 from ..estimation.disturbances import likely_points
+from ..estimation.estimator import unmeasured, untested
 from ..service_file import ServiceFile, physical_range
 
 
@@ -44,6 +45,9 @@ def check_service(settings: ServiceFile, offline: bool = False) -> list[Finding]
         findings.append(Finding("ok", f"Solver built: {len(lengths)} intervals over {lengths.sum():g} s."))
     if problem := trial_solve(engine, model, settings):
         findings.append(Finding("error", f"A test solve at the model's initial state failed: {problem}"))
+    hidden = unmeasured(model.spec, settings.measured, [*settings.publish, *settings.controlled])
+    if hidden and (note := untested(model, hidden)):
+        findings.append(Finding("warning", note))
     longest = model.timing.delays.max(initial=0)
     if settings.horizon and longest > settings.horizon / 2:
         findings.append(
