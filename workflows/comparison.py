@@ -1,7 +1,7 @@
 """Which of two models predicts the recorded plant better over the horizon, with no disturbance correction for either."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
@@ -13,9 +13,11 @@ from ..plant_adapters import LogOptions
 from ..plant_adapters.experiments import recording_of
 from ..plant_adapters.historian import historian_at, read_cycles
 from ..plant_adapters.logs.reader import log_of_cycles
+from .soft_sensor_comparison import SoftSensorComparison, compare_soft_sensors
 
 _MOST_WINDOWS = 30
 _FEWEST_WINDOWS = 3
+_WORSE_RATIO, _WORSE_SIGNIFICANCE = 1.2, 2.5
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,21 @@ class Comparison:
     significance: float  # of the difference, in standard errors; positive if the challenger is worse
     errors: dict[str, tuple[float, float]]  # RMS by output: the challenger's, the incumbent's
     windows: int
+    soft_sensors: dict[str, SoftSensorComparison] = field(default_factory=dict)  # by inferred output
 
     def __str__(self) -> str:
         return (
             f"its prediction error over the horizon is {self.ratio:.2f} times as large, "
             f"over {self.windows} stretches of recent data."
+        ) + "".join(
+            f" Its soft sensor for {name} is off by {one.errors[0]:.3g} against {one.errors[1]:.3g}, "
+            f"over {one.samples} samples."
+            for name, one in self.soft_sensors.items()
         )
+
+
+def clearly_worse(found: Comparison | SoftSensorComparison) -> bool:
+    return found.ratio > _WORSE_RATIO and found.significance > _WORSE_SIGNIFICANCE
 
 
 def horizon_rows(service: ServiceFile) -> int:
@@ -106,7 +117,8 @@ def compare(challenger: Model, incumbent: Model, experiments: Sequence[Experimen
         return None
     names = list(incumbent.spec.outputs)
     squares = np.zeros((2, len(starts), len(names)))
-    for index, model in enumerate((challenger.ordered_like(incumbent.spec), incumbent)):
+    challenger = challenger.ordered_like(incumbent.spec)
+    for index, model in enumerate((challenger, incumbent)):
         predictor = Predictor(model)
         for window, (run, start) in enumerate(starts):
             stretch = run.take(part := slice(start, start + length))
@@ -128,6 +140,6 @@ def compare(challenger: Model, incumbent: Model, experiments: Sequence[Experimen
     independent = len(gaps) * min(stride / rows, 1)
     by_output = {name: tuple(pair) for name, pair in zip(names, np.sqrt(means).T.tolist()) if any(pair)}
     ratio = float(np.sqrt((totals[0].mean() + 1e-300) / (totals[1].mean() + 1e-300)))
-    return Comparison(
-        ratio, float(gaps.mean() / (gaps.std(ddof=1) + 1e-12) * np.sqrt(independent)), by_output, len(starts)
-    )
+    significance = float(gaps.mean() / (gaps.std(ddof=1) + 1e-12) * np.sqrt(independent))
+    inferred = compare_soft_sensors(challenger, incumbent, experiments, rows)
+    return Comparison(ratio, significance, by_output, len(starts), inferred)

@@ -14,9 +14,9 @@ from ..controller.runtime.state_folder import is_in_use, read_status
 from ..models import HybridloopError, InputError, Model, load_model
 from ..models.registry import Registry
 from ..plant_adapters.historian import FILE_NAME, last_event_cycle
-from .comparison import Comparison, compare, horizon_rows, recent_experiments, unseen_by
+from .comparison import Comparison, clearly_worse, compare, horizon_rows, recent_experiments, unseen_by
+from .soft_sensor_comparison import lost_inferences
 
-_WORSE_RATIO, _WORSE_SIGNIFICANCE = 1.2, 2.5
 _RECENT_HORIZONS = 12
 _START_SECONDS = 300.0
 
@@ -73,10 +73,11 @@ def _require_usable(service: ServiceFile, candidate: Model, folder: Path) -> Non
 def _require_better(
     service: ServiceFile, candidate: Model, live: Model, running: bool, notes: list[str]
 ) -> Comparison | None:
-    rows = horizon_rows(service)
+    rows, lost = horizon_rows(service), lost_inferences(candidate, live)
     recent = recent_experiments(service, live.spec, last=_RECENT_HORIZONS * max(rows, 15))
     if not recent and not running:
         notes.append("The service has recorded nothing yet, so the two models could not be compared.")
+        notes += [f"Its soft sensor for {name} is untested, unlike the one before." for name in lost]
         return None
     comparison = compare(candidate, live, unseen_by(candidate, recent), rows)
     if comparison is None:
@@ -86,6 +87,18 @@ def _require_better(
         )
     if not comparison.ratio < 1:
         raise HybridloopError(f"it is no better than the live model: {comparison}")
+    for name in (name for name, table in live.spec.outputs.items() if table.inferred):
+        if (found := comparison.soft_sensors.get(name)) and clearly_worse(found):
+            raise HybridloopError(f"its soft sensor for {name} is clearly worse than the live one: {comparison}")
+        if name in lost and not found:
+            raise HybridloopError(
+                f"it would replace the tested soft sensor for {name} by an untested one, and recent data hold too few "
+                f"values of {name} to compare the two. Fit it to data with more of them, or use --force."
+            )
+        if name in lost:
+            notes.append(f"Its soft sensor for {name} is untested, unlike the one before.")
+        if not found:
+            notes.append(f"Recent data hold too few values of {name} to compare the soft sensors for it.")
     return comparison
 
 
@@ -132,9 +145,8 @@ def judge_probation(service: ServiceFile, version: str, earlier: str) -> str | N
     comparison = compare(new, old, recent_experiments(service, old.spec, since, 20_000), horizon_rows(service))
     if comparison is None:
         return None
-    return f"{version} did worse: {comparison}" * (
-        comparison.ratio > _WORSE_RATIO and comparison.significance > _WORSE_SIGNIFICANCE
-    )
+    worse = clearly_worse(comparison) or any(map(clearly_worse, comparison.soft_sensors.values()))
+    return f"{version} did worse: {comparison}" if worse else ""
 
 
 def service_status(service: ServiceFile) -> dict[str, Any]:

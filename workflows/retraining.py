@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..models.registry import Registry
 from ..plant_adapters.historian import historian_at, last_event_cycle
 from .comparison import horizon_rows, recent_experiments
 from .promotion import current_user, promote
+from .soft_sensor_comparison import lost_inferences
 
 _MOST_CYCLES, _FEWEST_CYCLES, _KEPT_CANDIDATES = 20_000, 80, 3
 
@@ -43,6 +45,12 @@ def retrain(
         model = refit(live, fitting, progress=progress)
     except HybridloopError as error:
         raise HybridloopError(f"Retraining declined: {error}") from None
+    if lost := ", ".join(lost_inferences(model, live)):
+        verdict = (
+            f"{model.scores['verdict']} Warning: these data could not train the soft sensor for {lost}, so unlike the "
+            f"live model's it is untested and has no learned correction. Reach back to more values with --cycles."
+        )
+        model = replace(model, scores={**model.scores, "verdict": verdict})
     if out is None:
         out = folder / "candidates" / f"{time.strftime('%Y%m%d-%H%M%S')}-{model.fingerprint[:6]}"
         for old in sorted(out.parent.glob("*"), key=lambda path: path.stat().st_mtime)[: 1 - _KEPT_CANDIDATES]:
@@ -53,7 +61,7 @@ def retrain(
 
 def retrain_and_promote(service: ServiceFile) -> str:
     outcome = promote(service, retrain(service)[0], who="retraining on drift")
-    return f"Retrained and promoted as {outcome.version}: {outcome.comparison}"
+    return f"Retrained and promoted as {outcome.version}: {' '.join([str(outcome.comparison), *outcome.notes])}"
 
 
 def request_step_test(service: ServiceFile, seconds: float) -> str:
