@@ -10,6 +10,7 @@ MODULES = (
     "identification",
     "identification_speed",
     "field",
+    "soft_sensors",
     "logs",
     "soak",
     "control",

@@ -66,6 +66,7 @@ class TrainedEstimator:
     lags: list[Positive] = field(default_factory=list)  # seconds; each stage smooths the one before it
     patience: NonNegative = 0.0  # seconds for which a sensor's last reading still serves
     inferred: dict[str, list[Inference]] = field(default_factory=dict)  # the first whose sensors work is used
+    warm_up: NonNegative = 0.0  # seconds after a start that training did not score, and where the fallback serves
 
     def fits(self, inputs: set[str], outputs: set[str]) -> bool:
         """Whether it is whole, and of a model with these names."""

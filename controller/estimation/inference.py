@@ -48,7 +48,7 @@ class Inferences:
         self._outputs, count = list(spec.outputs), len(trained.inferred)
         self.carry = Layout(
             stages=len(trained.signals) * (len(trained.lags) + 1), ages=len(spec.outputs), bias=2 * count,
-            explained=4 * count, inherited=count, gap=count,
+            explained=4 * count, inherited=count, gap=count, running=min(count, 1),
         )  # fmt: skip
         sizes = self.carry.size, 1, len(spec.channels), *[len(spec.outputs)] * 3, *[len(model.reported)] * 2
         arguments = [ca.SX.sym(f"a{index}", size) for index, size in enumerate(sizes)]
@@ -68,18 +68,21 @@ class Inferences:
         )
         ages = ca.if_else(ca.fabs(accepted) <= np.inf, 0, old["ages"] + seconds)
         fresh = ages <= ca.fmax(trained.patience, _MISSED_SAMPLES * seconds)
+        running = old["running"] + seconds if count else old["running"]
+        # What was learned has not been tested in the warm-up, so it comes in over the second half.
+        early = ca.fmin(ca.fmax(2 - 2 * running / trained.warm_up, 0), 1) if trained.warm_up else 0
         biases, explained, gaps, untried = [], [], [], []
         for index, (name, inferences) in enumerate(trained.inferred.items()):
             own = self._outputs.index(name)
-            base, scale, lasting, fading, share = ca.vertsplit(
-                self._usable(inferences, fresh, free[own], filtered[own], stages)
+            base, scale, fading, share = ca.vertsplit(
+                self._usable(inferences, fresh, free[own], filtered[own], stages, early)
             )
             bias, known = old["bias"][2 * index : 2 * index + 2], old["explained"][4 * index : 4 * index + 4]
             error = (accepted[own] - base) / scale
             # The bias is kept in the first method's errors, or it would leap when a rougher method takes over.
             rougher = scale / _error_size(inferences[0], base)
             bias, known, variance = _bias_step(
-                bias / rougher, ca.reshape(known, 2, 2), error, lasting, seconds / fading
+                bias / rougher, ca.reshape(known, 2, 2), error, inferences[0].lasting, seconds / fading
             )
             gap = _gap(old["gap"][index], old["inherited"][index] - base, seconds / ca.fmax(fading, sum(trained.lags)))
             gaps.append(gap := ca.if_else(ca.fabs(error) <= np.inf, 0, gap))
@@ -89,7 +92,7 @@ class Inferences:
             for place in model.places_of(name):
                 values[place], sd[place] = base + scale * ca.sum1(bias) + gap, ca.sqrt(scale**2 * variance + gap**2)
         new = {"stages": ca.vec(stages), "ages": ages, "bias": ca.vertcat(*biases), "explained": ca.vertcat(*explained)}
-        new |= {"inherited": old["inherited"], "gap": ca.vertcat(*gaps)}
+        new |= {"inherited": old["inherited"], "gap": ca.vertcat(*gaps), "running": running}
         self.function = ca.Function(
             "inference", arguments, [self.carry.join(new), values, sd, ca.vertcat(ca.SX(0, 1), *untried)]
         )
@@ -99,25 +102,24 @@ class Inferences:
         parts = self.carry.views(carry)
         parts["stages"][:], parts["ages"][:], parts["gap"][:] = np.nan, np.inf, np.nan
         parts["inherited"][:] = [inherited.get(name, np.nan) for name in self._trained.inferred]
+        parts["running"][:] = self._trained.warm_up if inherited else 0  # The gap covers the start after a swap.
         return carry
 
     def _usable(
-        self, inferences: Sequence[Inference], fresh: ca.SX, free: ca.SX, filtered: ca.SX, stages: ca.SX
+        self, inferences: Sequence[Inference], fresh: ca.SX, free: ca.SX, filtered: ca.SX, stages: ca.SX, early: ca.SX
     ) -> ca.SX:
-        """Of the first inference whose sensors all work: its value; its error's size, lasting share and time; `_untried`."""
-        chosen = ca.SX.nan(5)
+        """Of the first inference whose sensors all work: its value; its error's size and time; `_untried`."""
+        chosen = ca.SX.nan(4)
         for one in reversed(inferences):
             weights = ca.sparsify(ca.DM(np.reshape(one.weights, stages.shape)))
             value = one.free * free + one.filtered * filtered + one.offset + ca.sum1(ca.sum2(weights * stages))
             scale, share = _error_size(one, value), ca.SX(0)
             if one.fallback:
                 plain, share = one.fallback.free * free + one.fallback.filtered * filtered, self._untried(one, stages)
-                value, scale = (
-                    value + share * (plain - value),
-                    scale + share * (_error_size(one.fallback, plain) - scale),
-                )
+                part = ca.fmax(share, early)
+                value, scale = value + part * (plain - value), scale + part * (_error_size(one.fallback, plain) - scale)
             works = ca.logic_all(ca.vertcat(ca.SX(1), *(fresh[self._outputs.index(name)] for name in one.reads)))
-            chosen = ca.if_else(works, ca.vertcat(value, scale, one.lasting, one.seconds, share), chosen)
+            chosen = ca.if_else(works, ca.vertcat(value, scale, one.seconds, share), chosen)
         return chosen
 
     def _untried(self, one: Inference, stages: ca.SX) -> ca.SX:
@@ -144,7 +146,7 @@ def _gap(before: ca.SX, to_inherited: ca.SX, passed: ca.SX) -> ca.SX:
 
 
 def _bias_step(
-    bias: ca.SX, explained: ca.SX, error: ca.SX, lasting: ca.SX, passed: ca.SX
+    bias: ca.SX, explained: ca.SX, error: ca.SX, lasting: float, passed: ca.SX
 ) -> tuple[ca.SX, ca.SX, ca.SX]:
     """A Kalman filter on a fading bias and a slow level, in units of the whole error's deviation.
 

@@ -40,14 +40,14 @@ def calibrate(values: np.ndarray, errors: np.ndarray, seconds: np.ndarray, runs:
 def _persistence(scores: np.ndarray, seconds: np.ndarray, runs: np.ndarray) -> tuple[float, float]:
     """The share and the time with which share * exp(-gap / time) best predicts one error from an earlier one."""
     pairs, longest = [], int(np.bincount(runs).max())
-    for lag in np.unique(np.geomspace(1, max(longest // 4, 1), 12).astype(int)):
+    for lag in np.unique(np.geomspace(1, max(longest // 2, 1), 12).astype(int)):
         same = runs[lag:] == runs[:-lag]
         pairs.append(np.array([scores[:-lag], scores[lag:], seconds[lag:] - seconds[:-lag]])[:, same])
     earlier, later, gaps = np.hstack(pairs)
     if not (gaps > 0).any():
         return 0.5, 1.0  # No two samples share a run, so nothing favours a bias or a noise.
-    fits = []
-    for time in np.geomspace(gaps[gaps > 0].min() / 2, 10 * gaps.max(), 40).tolist():
+    fits = []  # No time is tried that is longer than the samples can show.
+    for time in np.geomspace(gaps[gaps > 0].min() / 2, gaps.max(), 40).tolist():
         carried = earlier * np.exp(-gaps / time)
         share = float(np.clip(carried @ later / above_zero(carried @ carried), 0, _MOST_LASTING))
         fits.append((np.mean((later - share * carried) ** 2), share, time))

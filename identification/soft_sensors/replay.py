@@ -35,10 +35,13 @@ class Run:
         return np.diff(self.seconds, prepend=self.seconds[0])
 
     @property
+    def warm_up(self) -> int:
+        """The rows in which an estimate still shows its start."""
+        return min(DEFAULT_WARMUP, len(self.seconds) // 4)
+
+    @property
     def scored(self) -> np.ndarray:
-        """The outputs after the warm-up, in which an estimate still shows its start."""
-        warm_up = min(DEFAULT_WARMUP, len(self.seconds) // 4)
-        return np.where(np.arange(len(self.seconds))[:, None] < warm_up, np.nan, self.outputs)
+        return np.where(np.arange(len(self.seconds))[:, None] < self.warm_up, np.nan, self.outputs)
 
     def first(self, rows: int) -> "Run":
         return replace(self, seconds=self.seconds[:rows], channels=self.channels[:rows], outputs=self.outputs[:rows])
@@ -68,8 +71,12 @@ def runs_of(stretches: Sequence[Stretch], sensors: Sensors) -> list[Run]:
         timeline = timeline_of(experiment, timing, stretch.rows, switches=False)
         outputs = timeline.placed(sensors.without_spikes(experiment.outputs[stretch.rows]))
         seconds, channels = experiment.begun + timeline.seconds, mean_channels(experiment, timing, timeline)
+<<<<<<< identification/soft_sensors/replay.py
         run = Run(stretch.fold, experiment.name, seconds, channels, outputs, len(timing.sources))
         runs.append(run.thinned(stride))
+=======
+        runs.append(Run(stretch.fold, experiment.name, seconds, channels, outputs, len(timing.sources)).thinned(stride))
+>>>>>>> /tmp/snap/w19/main/identification/soft_sensors/replay.py
     return runs
 
 

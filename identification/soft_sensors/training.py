@@ -97,7 +97,10 @@ def _with_inferences(
             inferences.setdefault(name, []).append(inference)
     gaps = [np.diff(run.seconds[np.isfinite(run.outputs[:, names.index(name)])]) for run in runs for name in read]
     patience = float(np.concatenate([[_PATIENCE * step], *gaps]).max())
-    estimator = replace(model.estimator, signals=signals, lags=lags, patience=patience, inferred=inferences)
+    warm_up = min(float(run.seconds[run.warm_up] - run.seconds[0]) for run in runs)
+    estimator = replace(
+        model.estimator, signals=signals, lags=lags, patience=patience, inferred=inferences, warm_up=warm_up
+    )
     return replace(model, estimator=estimator, scores={**model.scores, "soft_sensors": scores}), tests
 
 
