@@ -32,11 +32,7 @@ _HUBER = 3.0  # standard deviations, beyond which an error counts linearly
 _ITERATIONS, _DIFFERENCE, _LONGEST_STEP, _LEAST_GAIN = 6, 0.05, 2.0, 1.0
 _MOST_SOURCES = 10  # Beyond so many of a kind, they keep their prior proportions and share one factor.
 # Rows are limited so that a fit runs about this many of the filter's instructions: a count keeps results repeatable.
-<<<<<<< identification/soft_sensors/error_model.py
 _WORK, _FEWEST_ROWS, _MOST_ROWS = 2e9, 60, 4 * _MOST_SAMPLES
-=======
-_WORK, _FEWEST_ROWS, _MOST_ROWS = 3e9, 60, 4 * _MOST_SAMPLES
->>>>>>> /tmp/snap/w19/main/identification/soft_sensors/error_model.py
 _UNNOTICED = 0.3  # of an output's held-out error: so large a change adds under 5 % to it
 _HUGE = 1e30  # An error so large that all other variance vanishes beside its own.
 _LEAST_MISFIT = 0.05  # of the noise's variance: even a perfect structure is uncertain in its fitted values
@@ -132,13 +128,9 @@ def _prior(filters: Mapping[int, SoftSensor], model: Model, runs: Sequence[Run],
     return Levels(errors, noise)
 
 
-<<<<<<< identification/soft_sensors/error_model.py
 def _affordable(
     filters: Mapping[int, SoftSensor], runs: Sequence[Run], rows: int, measured: Sequence[str]
 ) -> list[Run]:
-=======
-def _affordable(filters: Mapping[int, SoftSensor], runs: Sequence[Run], rows: int, measured: Sequence[str]) -> list[Run]:
->>>>>>> /tmp/snap/w19/main/identification/soft_sensors/error_model.py
     """About so many rows of each. They are thinned as far as the free run does not notice, and only then cut short."""
     model = next(iter(filters.values())).model.model
     allowed = _UNNOTICED * np.array([model.scores["validation_rmse"].get(name, np.inf) for name in model.spec.outputs])

@@ -71,12 +71,8 @@ def runs_of(stretches: Sequence[Stretch], sensors: Sensors) -> list[Run]:
         timeline = timeline_of(experiment, timing, stretch.rows, switches=False)
         outputs = timeline.placed(sensors.without_spikes(experiment.outputs[stretch.rows]))
         seconds, channels = experiment.begun + timeline.seconds, mean_channels(experiment, timing, timeline)
-<<<<<<< identification/soft_sensors/replay.py
         run = Run(stretch.fold, experiment.name, seconds, channels, outputs, len(timing.sources))
         runs.append(run.thinned(stride))
-=======
-        runs.append(Run(stretch.fold, experiment.name, seconds, channels, outputs, len(timing.sources)).thinned(stride))
->>>>>>> /tmp/snap/w19/main/identification/soft_sensors/replay.py
     return runs
 
 

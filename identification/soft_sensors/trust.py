@@ -17,7 +17,7 @@ from .corrections import TIE
 from .error_model import Levels
 from .replay import Run, cautious_filter, replay
 
-_WIDENINGS = (0.0, 1.0, 3.0, 10.0, 30.0)  # in the sensor's held-out errors
+_WIDENINGS = (0.0, 1.0, 4.0, 16.0)  # in the sensor's held-out errors
 
 
 def with_tested_trust(
@@ -53,5 +53,4 @@ def with_tested_trust(
         return math.exp(np.log(above_zero(np.array(squares))).mean() / 2)
 
     errors = [hidden_error(widened(factor)) for factor in _WIDENINGS]
-    print("TRUST", errors)
     return widened(next(factor for factor, error in zip(_WIDENINGS, errors) if error <= TIE * min(errors)))
