@@ -9,10 +9,11 @@ from ..models import InputError, Model, ModelFile
 from .estimation.estimator import Estimator
 from .estimation.soft_sensor import Estimate, EstimationError
 from .estimation.starts import Memory
+from .planning.default_tuning import response_time
 from .planning.goals import Goals, Plan
 from .planning.horizon import InputHistory
 from .planning.nmpc import Weights
-from .planning.planner import Planner, response_time
+from .planning.planner import Planner
 from .service_file import ServiceFile
 
 _MAX_REPORTED_ALGEBRAICS = 50
@@ -70,10 +71,9 @@ class Engine:
     def __init__(self, model: Model, service: ServiceFile, cache: Path) -> None:
         spec, settings, self._service = model.spec, service.estimator, service
         service.check_against(spec)
+        period = response_time(service, model) if service.manipulated else 0.0
         if service.manipulated and settings.response_time is None:
-            settings = settings.model_copy(
-                update={"response_time": max(response_time(service), 3 * service.sample_time)}
-            )
+            settings = settings.model_copy(update={"response_time": max(period, 3 * service.sample_time)})
         self.reported, self._outputs = reported_names(service, spec), list(spec.outputs)
         sensors = {name: table for name, table in (service.measured | service.lab).items() if name in spec.outputs}
         noise = {name: table.noise for name, table in sensors.items() if table.noise}
@@ -96,7 +96,9 @@ class Engine:
             raise service.error(key.split("."), problem) from None
         self.sensor = self.estimator.main
         self._controlled = [self.reported.index(name) for name in service.controlled]
-        self.planner = Planner(self.sensor.model, service, self.reported, cache) if service.manipulated else None
+        self.planner = (
+            Planner(self.sensor.model, service, self.reported, period, cache) if service.manipulated else None
+        )
         self._timing = model.timing
         edges = self.planner.nmpc.edges if self.planner else np.array([0, service.sample_time])
         self._sensed, self._steps = np.isin(self._outputs, list(sensors)), 0

@@ -28,6 +28,7 @@ _SLIDING_AFTER, _SLIDING_STEPS = 300, 500
 # where it can halve no further. A filter needs less accuracy than a simulation, as its next sample corrects it.
 _HALVINGS, _COMPILED_SLACK, _LAST_SLACK = 13, 10, 1e4
 _SQUARINGS = 3
+_FEW_STATES = 12
 
 Rates = Callable[[ca.SX], ca.SX]
 
@@ -59,13 +60,28 @@ def _factorise(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
         return lambda right: ca.solve(matrix, ca.densify(right), "qr")
     # Elimination without pivoting, unlike QR, gives the same result whatever the units of the states.
     size = matrix.size1()
-    lower, upper = ca.SX.eye(size), ca.SX(matrix)
+    # In a large sparse model, the order of elimination decides how many zeros stay zero.
+    order = (matrix.sparsity() + matrix.sparsity().T).amd() if size > _FEW_STATES else list(range(size))
+    back = np.argsort(order).tolist()
+    lower, upper = ca.SX.eye(size), ca.SX(matrix[order, order])
     for pivot in range(size - 1):
         below = slice(pivot + 1, size)
         lower[below, pivot] = upper[below, pivot] / upper[pivot, pivot]
         upper[below, below] -= ca.mtimes(lower[below, pivot], upper[pivot, below])
     upper = ca.triu(upper)
-    return lambda right: ca.solve(upper, ca.solve(lower, right))
+    return lambda right: ca.solve(upper, ca.solve(lower, right[order, :]))[back, :]
+
+
+def linear_steps(jacobian: ca.SX, start: ca.SX, push: ca.SX, duration: ca.SX, steps: int) -> ca.SX:
+    """dv/dt = jacobian v + push, by equal steps of Alexander's L-stable method of order 2. It keeps to sparse solves."""
+    gamma = 1 - np.sqrt(0.5)
+    solve, kick = (
+        _factorise(ca.DM.eye(start.numel()) - gamma * duration / steps * jacobian),
+        gamma * duration / steps * push,
+    )
+    for _ in range(steps):
+        start = solve(start + (1 - gamma) / gamma * (solve(start + kick) - start) + kick)
+    return start
 
 
 def clock_drift(spec: ModelFile, size: int) -> np.ndarray:

@@ -24,6 +24,7 @@ ACADOS = Path(__file__).parents[1] / "_acados"
 CACHE_VARIABLE = "HYBRIDLOOP_SOLVER_CACHE"
 _HERE = Path(__file__).parent
 _KEPT_BUILDS = 8
+_MOST_MERGED = 10  # Over more stages, an unstable plant's growth would spoil a block's conditioning.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Problem:
     bounded: int = 0
     bounded_controls: bool = True
     fixed_start: bool = True
+    slopes: ca.SX | None = None  # of `following` by u and x, if there is a cheaper way than differentiating it
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -58,7 +60,14 @@ class Problem:
             "bounded": self.bounded,
             "bounded_controls": self.u.numel() * self.bounded_controls,
             "fixed_start": int(self.fixed_start),
+            "blocks": self._blocks,
         }
+
+    @property
+    def _blocks(self) -> int:
+        """The QP merges stages until a block has about as many controls as states, which is where it is cheapest."""
+        merged = min(max(self.x.numel() // max(self.u.numel(), 1), 1), _MOST_MERGED) if self.fixed_start else 1
+        return -(-self.intervals // merged)
 
     def source(self) -> str:
         """The functions that acados's solver calls, under its names. No name of the user's gets into the C."""
@@ -67,13 +76,24 @@ class Problem:
         generator = ca.CodeGenerator("functions", {"casadi_int": "int", "force_canonical": True})
 
         def add(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
-            generator.add(ca.Function(f"ocp_{name}", inputs, outputs, {"cse": True}))
+            generator.add(
+                ca.Function(
+                    f"ocp_{name}",
+                    inputs,
+                    [ca.densify(outputs[0]), *outputs[1:]] if name.endswith("fun") else outputs,
+                    {"cse": True},
+                )
+            )
 
         def slopes(values: ca.SX, controls: ca.SX) -> ca.SX:
             return ca.jacobian(values, ca.vertcat(controls, x)).T
 
         add("dyn_disc_phi_fun", [x, u, p], [self.following])
-        add("dyn_disc_phi_fun_jac", [x, u, p], [self.following, slopes(self.following, u)])
+        add(
+            "dyn_disc_phi_fun_jac",
+            [x, u, p],
+            [self.following, slopes(self.following, u) if self.slopes is None else self.slopes.T],
+        )
         for end, controls, values in (
             ("_0", u, self.residuals),
             ("", u, self.residuals),

@@ -1,13 +1,14 @@
 """Fixed-step dynamics for the optimisers, and the layout of their parameter vectors."""
 
 import contextlib
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from ...models import Model
 from ...models.equations import entries
-from ...models.integration import IntegrationError, Scheme, clock_drift
+from ...models.integration import IntegrationError, Scheme, clock_drift, linear_steps
 from ...models.model import state_scales
 from ...models.simulation import Simulation
 
@@ -33,18 +34,49 @@ class Discretised:
         self.equations = model.equations(self._state, inputs, dict(zip(disturbed, entries(offsets))), start)
         self._held = ca.vertcat(inputs, offsets, start)
         self._drift = clock_drift(spec, self._held.numel())
-        self._field = ca.Function("field", [self._state, self._held], [self.equations.rates], {"cse": True})
+        self.field = ca.Function("field", [self._state, self._held], [self.equations.rates], {"cse": True})
         options = [Scheme(False, 1), Scheme(False, 2), Scheme(False, 4), Scheme(True, 1), Scheme(False, 8)]
         options += [Scheme(True, 2), Scheme(True, 4)]
         if steps:
             options = [Scheme(False, steps), Scheme(True, steps)]
         self.scheme = self._cheapest([o for o in options if stiff in (None, o.stiff)], model, len(disturbed), longest)
         # Flat code runs fastest, but takes too long to compile for a large model.
-        size = self._field.n_instructions() * self.scheme.steps * (25 if self.scheme.stiff else 4)
+        size = self.field.n_instructions() * self.scheme.steps * (25 if self.scheme.stiff else 4)
         self.symbol = ca.SX if size * min(len(spec.states) + 2, 10) < 40_000 else ca.MX
 
     def advance(self, state: ca.SX, held: ca.SX, duration: ca.SX) -> ca.SX:
-        return self.scheme.advance(self._field, state, held, duration, self._drift)
+        if not self.sparse:
+            return self.scheme.advance(self.field, state, held, duration, self._drift)
+        step = duration / self.scheme.steps
+        for done in range(self.scheme.steps):
+            state = self._sparse_step(state, held + self._drift * step * done, step)
+        return state
+
+    @property
+    def sparse(self) -> bool:
+        """A large stiff model's step is a function of its own, and `sensitivities` stands in for its derivative."""
+        return self.symbol is ca.MX and self.scheme.stiff
+
+    @cached_property
+    def _sparse_step(self) -> ca.Function:
+        step = ca.SX.sym("step")
+        after = Scheme(True).advance(self.field, self._state, self._held, step, self._drift)
+        return ca.Function("step", [self._state, self._held, step], [after], {"cse": True})
+
+    def sensitivities(self, state: ca.MX, held: ca.MX, duration: ca.MX, starts: ca.MX, pushes: ca.MX) -> ca.MX:
+        """Of the next state, a column a direction, for these changes of the state and of `held`.
+
+        The rates are linearised once, at `state`. That is close enough to steer by, and the solution stays exact.
+        """
+        by_state, by_held = (ca.jacobian(self.equations.rates, part) for part in (self._state, self._held))
+        linearise = ca.Function("linearise", [self._state, self._held], [by_state, by_held], {"cse": True})
+        slopes, seconds = ca.SX.sym("slopes", by_state.sparsity()), ca.SX.sym("seconds")
+        start, push = (ca.SX.sym(name, self._state.numel()) for name in ("start", "push"))
+        after = linear_steps(slopes, start, push, seconds, 2)
+        column = ca.Function("column", [slopes, seconds, start, push], [after])
+        columns = column.map(starts.size2(), [True, True, False, False], [False])
+        at_state, at_held = linearise(state, held)
+        return columns(at_state, duration, ca.densify(starts), ca.densify(ca.mtimes(at_held, pushes)))
 
     def function(self, names: list[str]) -> ca.Function:
         return ca.Function("values", [self._state, self._held], [self.equations.pick(names)], {"cse": True})
@@ -78,7 +110,7 @@ class Discretised:
         at_limit = np.array([[value in (t.min, t.max) for value, t in zip(row, spec.states.values())] for row in truth])
         for scheme in options:
             one_step = Scheme(scheme.stiff).advance(
-                self._field, self._state, self._held, ca.SX(duration / scheme.steps), self._drift
+                self.field, self._state, self._held, ca.SX(duration / scheme.steps), self._drift
             )
             step = ca.Function("step", [self._state, self._held], [one_step])
             reached = states.T

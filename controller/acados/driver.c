@@ -1,23 +1,63 @@
 /* One call from Python runs a whole solve: data in, SQP iterations, trajectory out. */
 #include <math.h>
+#include <stdio.h>
+#include <string.h>
 
 #include "acados_c/ocp_nlp_interface.h"
 #include "acados_solver_ocp.h"
 
 enum { N = OCP_N, NX = OCP_NX, NU = OCP_NU, NP = OCP_NP, NH = OCP_NH, NBX = OCP_NBX, NBU = OCP_NBU };
+enum { NY = OCP_NY, NYN = OCP_NYN };
 enum { CONVERGED, UNCONVERGED, QP_FAILED, NOT_FINITE };
 
+/* The QP needs finite limits of a moderate size. One further than FAR from the iterate is put there, at no cost. */
+static const double FAR = 30, NO_COST = 1e-8;
+static const double SHORTEST_STEP = 1.0 / 64;
+/* The interior-point method stops at these residuals. The problem is scaled, so more digits move no valve, and with
+   stiff penalties rounding does not allow them. */
+static double QP_STATIONARITY = 1e-6, QP_FEASIBILITY = 1e-8, QP_COMPLEMENTARITY = 1e-8;
+
 typedef struct {
-    double *x, *u, *p, *start, *u_low, *u_high, *x_low, *x_high, *soft_low, *soft_high, *linear, *quadratic, *report;
+    double *x, *u, *p, *start, *u_low, *u_high, *x_low, *x_high, *soft_low, *soft_high, *linear, *quadratic;
+    double *final_weight, *report;
 } arrays;
 
 #define PARTS \
     ocp_nlp_config *config = capsule->nlp_config; \
     ocp_nlp_dims *dims = capsule->nlp_dims
 
-static void load(ocp_solver_capsule *capsule, const arrays *a) {
+/* Calls a generated function of (x, u, p), or of (x, u, z, p) with no z. */
+#define EVALUATOR(NAME, FUNCTION, P_PLACE) \
+    int FUNCTION(const double **, double **, int *, double *, void *); \
+    int FUNCTION##_work(int *, int *, int *, int *); \
+    static void NAME(const double *x, const double *u, const double *p, double *result) { \
+        int arguments, results, integers, reals; \
+        FUNCTION##_work(&arguments, &results, &integers, &reals); \
+        const double *in[arguments + 4]; \
+        double *out[results], real_work[reals + 1]; \
+        int integer_work[integers + 1]; \
+        in[0] = x, in[1] = u, in[2] = NULL, in[P_PLACE] = p, out[0] = result; \
+        FUNCTION(in, out, integer_work, real_work, NULL); \
+    }
+
+EVALUATOR(following, ocp_dyn_disc_phi_fun, 2)
+EVALUATOR(residuals, ocp_cost_y_fun, 3)
+EVALUATOR(final_residuals, ocp_cost_y_e_fun, 3)
+#if OCP_NH
+EVALUATOR(soft, ocp_constr_h_e_fun, 3)
+#else
+static void soft(const double *x, const double *u, const double *p, double *result) {}
+#endif
+
+static void load(ocp_solver_capsule *capsule, const arrays *a, double damping) {
     PARTS;
     ocp_nlp_in *in = capsule->nlp_in;
+    ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "levenberg_marquardt", &damping);
+    ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "qp_tol_stat", &QP_STATIONARITY);
+    ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "qp_tol_eq", &QP_FEASIBILITY);
+    ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "qp_tol_ineq", &QP_FEASIBILITY);
+    ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "qp_tol_comp", &QP_COMPLEMENTARITY);
+    if (NYN) ocp_nlp_cost_model_set(config, dims, in, N, "W", a->final_weight);
     for (int k = 0; k <= N; k++) {
         ocp_acados_update_params(capsule, k, a->p + k * NP, NP);
         if (k < N && NBU) {
@@ -28,15 +68,54 @@ static void load(ocp_solver_capsule *capsule, const arrays *a) {
             ocp_nlp_constraints_model_set(config, dims, in, k, "lbx", k ? a->x_low + k * NBX : a->start);
             ocp_nlp_constraints_model_set(config, dims, in, k, "ubx", k ? a->x_high + k * NBX : a->start);
         }
-        if (NH) {
-            ocp_nlp_constraints_model_set(config, dims, in, k, "lh", a->soft_low + k * NH);
-            ocp_nlp_constraints_model_set(config, dims, in, k, "uh", a->soft_high + k * NH);
-            ocp_nlp_cost_model_set(config, dims, in, k, "zl", a->linear + k * NH);
-            ocp_nlp_cost_model_set(config, dims, in, k, "zu", a->linear + k * NH);
-            ocp_nlp_cost_model_set(config, dims, in, k, "Zl", a->quadratic + k * NH);
-            ocp_nlp_cost_model_set(config, dims, in, k, "Zu", a->quadratic + k * NH);
+    }
+}
+
+static void load_iterate(ocp_solver_capsule *capsule, const arrays *a) {
+    PARTS;
+    for (int k = 0; k <= N; k++) {
+        ocp_nlp_out_set(config, dims, capsule->nlp_out, k, "x", a->x + k * NX);
+        if (k < N) ocp_nlp_out_set(config, dims, capsule->nlp_out, k, "u", a->u + k * NU);
+        if (!NH) continue;
+        double value[NH + 1], limit[2][NH + 1], linear[2][NH + 1], quadratic[2][NH + 1];
+        soft(a->x + k * NX, NULL, a->p + k * NP, value);
+        for (int i = 0; i < NH; i++) {
+            double given[2] = {a->soft_low[k * NH + i], a->soft_high[k * NH + i]};
+            limit[0][i] = fmax(given[0], fmin(value[i], given[1]) - FAR);
+            limit[1][i] = fmin(given[1], fmax(value[i], given[0]) + FAR);
+            for (int side = 0; side < 2; side++) {
+                int near = limit[side][i] == given[side];
+                linear[side][i] = near ? a->linear[k * NH + i] : NO_COST;
+                quadratic[side][i] = near ? a->quadratic[k * NH + i] : NO_COST;
+            }
+        }
+        for (int side = 0; side < 2; side++) {
+            ocp_nlp_constraints_model_set(config, dims, capsule->nlp_in, k, side ? "uh" : "lh", limit[side]);
+            ocp_nlp_cost_model_set(config, dims, capsule->nlp_in, k, side ? "zu" : "zl", linear[side]);
+            ocp_nlp_cost_model_set(config, dims, capsule->nlp_in, k, side ? "Zu" : "Zl", quadratic[side]);
         }
     }
+}
+
+/* The cost, and each gap in the dynamics at its price. */
+static double merit(const arrays *a, const double *x, const double *u, const double *prices) {
+    double total = 0, values[NX + NY + NYN + NH];
+    for (int k = 0; k <= N; k++) {
+        const double *state = x + k * NX, *p = a->p + k * NP;
+        soft(state, NULL, p, values);
+        for (int i = 0, at = k * NH; i < NH; i++, at++) {
+            double beyond = fmax(fmax(a->soft_low[at] - values[i], values[i] - a->soft_high[at]), 0);
+            total += beyond * (a->linear[at] + a->quadratic[at] * beyond / 2);
+        }
+        if (k == N) break;
+        residuals(state, u + k * NU, p, values);
+        for (int i = 0; i < NY; i++) total += values[i] * values[i] / 2;
+        following(state, u + k * NU, p, values);
+        for (int i = 0; i < NX; i++) total += prices[i] * fabs(values[i] - state[NX + i]);
+    }
+    final_residuals(x + N * NX, NULL, a->p + N * NP, values);
+    for (int i = 0; i < NYN * NYN; i++) total += values[i / NYN] * a->final_weight[i] * values[i % NYN] / 2;
+    return total;
 }
 
 static double distance(const double *from, const double *to, int count) {
@@ -48,20 +127,30 @@ static double distance(const double *from, const double *to, int count) {
     return largest;
 }
 
-/* Each real-time iteration is one SQP step. Steps are shortened when they stop shrinking, which ends a cycle. */
-int drive(ocp_solver_capsule *capsule, const arrays *a, int iterations, double tolerance) {
+/* Halves the step to (x, u) until the merit falls. Above the multipliers, the prices make that an exact penalty. */
+static void shorten(ocp_solver_capsule *capsule, const arrays *a, double *x, double *u) {
+    PARTS;
+    double prices[NX] = {0}, multipliers[NX];
+    for (int k = 0; k < N; k++) {
+        ocp_nlp_out_get(config, dims, capsule->nlp_out, k, "pi", multipliers);
+        for (int i = 0; i < NX; i++) prices[i] = fmax(prices[i], 1.5 * fabs(multipliers[i]));
+    }
+    double before = merit(a, a->x, a->u, prices);
+    for (double share = 1; share > SHORTEST_STEP && !(merit(a, x, u, prices) < before); share /= 2) {
+        for (int i = 0; i < (N + 1) * NX; i++) x[i] = (a->x[i] + x[i]) / 2;
+        for (int i = 0; i < N * NU; i++) u[i] = (a->u[i] + u[i]) / 2;
+    }
+}
+
+/* Each real-time iteration is one SQP step. The last is taken whole, so that the hard limits hold. */
+static int iterate(ocp_solver_capsule *capsule, const arrays *a, int iterations, double tolerance) {
     PARTS;
     double x[(N + 1) * NX], u[N * NU];
-    double before = INFINITY, share = 1;
-    load(capsule, a);
     for (int iteration = 1;; iteration++) {
-        for (int k = 0; k <= N; k++) {
-            ocp_nlp_out_set(config, dims, capsule->nlp_out, k, "x", a->x + k * NX);
-            if (k < N) ocp_nlp_out_set(config, dims, capsule->nlp_out, k, "u", a->u + k * NU);
-        }
+        load_iterate(capsule, a);
         int status = ocp_acados_solve(capsule), qp_status;
         ocp_nlp_get(config, capsule->nlp_solver, "qp_status", &qp_status);
-        a->report[0] = iteration;
+        a->report[0] = iteration, a->report[2] = qp_status;
         if (status || qp_status) return QP_FAILED;
         for (int k = 0; k <= N; k++) {
             ocp_nlp_out_get(config, dims, capsule->nlp_out, k, "x", x + k * NX);
@@ -71,10 +160,19 @@ int drive(ocp_solver_capsule *capsule, const arrays *a, int iterations, double t
         if (isnan(in_x + in_u)) return NOT_FINITE;
         double step = a->report[1] = fmax(in_x, in_u);
         int last = step <= tolerance || iteration >= iterations;
-        share = last ? 1 : step > 0.9 * before ? fmax(share / 2, 0.1) : fmin(share * 1.3, 1);
-        for (int i = 0; i < (N + 1) * NX; i++) a->x[i] += share * (x[i] - a->x[i]);
-        for (int i = 0; i < N * NU; i++) a->u[i] += share * (u[i] - a->u[i]);
+        if (!last) shorten(capsule, a, x, u);
+        memcpy(a->x, x, sizeof x), memcpy(a->u, u, sizeof u);
         if (last) return step <= tolerance ? CONVERGED : UNCONVERGED;
-        before = step;
     }
+}
+
+int drive(ocp_solver_capsule *capsule, const arrays *a, int iterations, double tolerance, double damping) {
+    /* acados prints when a QP fails. Python does not use C's stream, so none of its own output is lost. */
+    static FILE *nowhere;
+    FILE *shown = stdout;
+    if (nowhere || (nowhere = fopen("/dev/null", "w"))) stdout = nowhere;
+    load(capsule, a, damping);
+    int outcome = iterate(capsule, a, iterations, tolerance);
+    stdout = shown;
+    return outcome;
 }

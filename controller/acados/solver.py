@@ -50,14 +50,19 @@ class Solver:
         self.u_low, self.u_high = np.zeros((2, stages - 1, sizes["bounded_controls"]))
         self.x_low, self.x_high = np.zeros((2, stages, sizes["bounded"]))
         self.soft_low, self.soft_high, self.linear, self.quadratic = np.zeros((4, stages, sizes["soft"]))
-        self._report = np.zeros(2)
+        self.final_weight, self._report = np.eye(sizes["final_residuals"]), np.zeros(3)
         order = (self.x, self.u, self.p, self.start, self.u_low, self.u_high, self.x_low, self.x_high)
-        arrays = (*order, self.soft_low, self.soft_high, self.linear, self.quadratic, self._report)
+        arrays = (*order, self.soft_low, self.soft_high, self.linear, self.quadratic, self.final_weight, self._report)
         self._arrays = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
 
-    def solve(self, iterations: int, tolerance: float) -> str:
-        """One of OUTCOMES. It converges when no state or control moves by more than `tolerance` in a step."""
-        outcome = self._native.drive(self._capsule, self._arrays, iterations, ctypes.c_double(tolerance))
+    def solve(self, iterations: int, tolerance: float, damping: float = 0.0) -> str:
+        """One of OUTCOMES. It converges when no state or control moves by more than `tolerance` in a step.
+
+        `damping` is added to the Hessian's diagonal, which shortens the steps and leaves the optimum where it is.
+        """
+        outcome = self._native.drive(
+            self._capsule, self._arrays, iterations, *map(ctypes.c_double, (tolerance, damping))
+        )
         if outcome >= 2:
             # A failure would otherwise live on in the solver's memory.
             self._native.ocp_acados_reset(self._capsule, 1)

@@ -39,6 +39,9 @@ class Plan:
     given_up: list[str] = field(default_factory=list)
     iterations: int = 0
     seconds: float = 0.0
+    violated: list[str] = field(
+        default_factory=list
+    )  # the controlled variables that are predicted to leave their zones
 
     def shifted(self, by: np.ndarray) -> "Plan":
         controlled, target = (None if values is None else values + by for values in (self.controlled, self.target))

@@ -3,23 +3,32 @@
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import block_diag, expm
 
 from ...models import Model
 from ...models.equations import entries
-from ...models.functions import Layout, bind, function_of
+from ...models.functions import Evaluator, Layout, bind, function_of
 from ..acados import Problem, Solver
 from ..acados.discretisation import Discretised
 from ..service_file import ServiceFile
 from .goals import Goals
 from .horizon import InputHistory, delay_taps, intervals
+from .terminal_cost import definite, tail_weight
 from .variables import Variables
 
 # Iterations, the step at which they stop, and the last step that is still good enough to act on.
 _ALGORITHMS = {"rti": (1, np.inf, np.inf), "auto": (12, 0.05, np.inf), "sqp": (100, 1e-6, 1e-2)}
-_FAR = 30.0  # in scaled units: a limit this far away is no limit
+_COLD = 30, 1e-3  # iterations and step with no earlier plan to start from
+_DAMPINGS = (1e-2, 1.0)  # tried in turn when the QP fails from a fresh start too
+# A zone's linear and quadratic cost with the setpoints met, and what each unit of their pull adds to both as a factor.
+_ZONE_COST, _ZONE_STIFFENING = (0.3, 100.0), 100.0
+_TAIL_HORIZONS, _MOST_TAIL_STEPS = 2, 200
+_RELINEARISE = 0.1  # how far the horizon's end may move, in scaled units, before its cost is computed anew
+_LED = 50.0  # On the way to a distant target the inputs are pulled this much more, and the errors count that much less.
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,15 @@ class Weights:
         return self.response_time**2 / 4
 
     resting = 0.02
+
+
+class Aims(NamedTuple):
+    setpoints: np.ndarray
+    low: np.ndarray  # of each watched variable
+    high: np.ndarray
+    inputs: np.ndarray  # NaN where an input has no place to be
+    behind: np.ndarray | float = 0.0  # how far each reference still lags its setpoint, a row a node
+    led: bool = False  # whether the way to those inputs first leads away from the setpoints
 
 
 class Nmpc:
@@ -83,7 +101,7 @@ class Nmpc:
         self._buffer, self._predict = bind(self._along_horizon, [self.solver.x, self.solver.p], [self._predicted])
         self._p["seconds"][:-1, 0] = self.lengths
         for j, taps in self._taps.items():
-            self._p[f"taps{j}"][:-1] = taps
+            self._p[f"taps{j}"][:] = np.vstack([taps, taps[-1]])
         # A move may be as large as the cycles that it stands for; a blocked one stands for its whole block.
         starts = np.flatnonzero(self._free)
         self._spans = self.lengths.copy()[:, None]
@@ -95,6 +113,7 @@ class Nmpc:
         self._shift = np.array([np.interp(later, self.edges, unit) for unit in np.eye(len(self.edges))]).T
         self.warm = False
         self._loaded_limits: tuple | None = None
+        self._tail_at: tuple[np.ndarray, np.ndarray] | None = None
 
     def _problem(self, plant: Discretised) -> Problem:
         variables, moves, count, symbol = self._variables, self._moves, self._count, plant.symbol
@@ -102,8 +121,8 @@ class Nmpc:
         older = [0] * moves
         for c, taps in self._taps.items():
             older[self._loops[c]] = max(older[self._loops[c]], taps.shape[1] - 2)
-        state, held = watch.sx_in()
-        self._direct = [c for c in self._taps if ca.depends_on(watch(state, held), held[c])]
+        state, arguments = watch.sx_in()
+        self._direct = [c for c in self._taps if ca.depends_on(watch(state, arguments), arguments[c])]
         x, change = symbol.sym("x", moves + count + sum(older) + len(self._direct)), symbol.sym("du", moves)
         vector = symbol.sym("p", self._layout.size)
         p = self._layout.symbols(vector)
@@ -124,7 +143,8 @@ class Nmpc:
         carried = [*(entry for line in lines for entry in line[1:-1]), *(shares[c] for c in self._direct)]
         self._line_loops = np.repeat(np.arange(moves), older)
         rest = [p["offsets"], p["implicit"]]
-        after = plant.advance(states, ca.vertcat(*felt, *rest), p["seconds"])
+        held = ca.vertcat(*felt, *rest)
+        after = plant.advance(states, held, p["seconds"])
         watched = watch(states, ca.vertcat(*felt_before, *rest))
         self._controlled = function_of([x, vector], [watched[: len(variables.controlled), 0]])
         errors = p["tracking"] * (watched[: len(variables.controlled), 0] - p["reference"])
@@ -132,20 +152,56 @@ class Nmpc:
         residuals = ca.vertcat(tracked, p["moving"] * change, p["resting"] * (planned - p["target"]))
         soft = ((watched - p["centre"]) / p["error_scale"])[variables.limited.tolist(), 0]
         following = ca.vertcat(planned, after / p["scale"], *carried)
-        return Problem(x, change, vector, following, residuals, tracked, soft, len(self.lengths), bounded=moves)
+        both = ca.vertcat(change, x)
+        if plant.sparse:
+            directions = (ca.jacobian(part, both) for part in (states, held))
+            of_states = ca.mtimes(ca.diag(1 / p["scale"]), plant.sensitivities(after, held, p["seconds"], *directions))
+            slopes = ca.vertcat(ca.jacobian(planned, both), of_states, *(ca.jacobian(one, both) for one in carried))
+        else:
+            slopes = ca.jacobian(following, both)
+        # The terminal cost takes the states' drift as rates, which spares the solver one more integration.
+        rates = plant.field(states, held) / p["scale"]
+        lasting = ca.vertcat(tracked, residuals[-moves:])
+        final = ca.vertcat(lasting, rates, ca.vertcat(symbol(0, 1), *carried) - x[moves + count :, 0])
+        linear = [slopes, ca.jacobian(lasting, both), ca.jacobian(rates, x)[:, moves : moves + count]]
+        self._linearise = Evaluator([x, change, vector], linear, matrices=[0, 1, 2])
+        final = ca.substitute(final, change, symbol.zeros(moves))
+        intervals = len(self.lengths)
+        return Problem(
+            x,
+            change,
+            vector,
+            following,
+            residuals,
+            final,
+            soft,
+            intervals,
+            moves,
+            slopes=slopes if plant.sparse else None,
+        )
 
     def tune(self, weights: Weights) -> None:
-        p, variables, solver, period = self._p, self._variables, self.solver, weights.response_time
-        self._weights, self.warm = weights, False
+        p, variables, period = self._p, self._variables, weights.response_time
+        self._weights, self.warm, self._tail_at = weights, False, None
         p["scale"][:], p["error_scale"][:] = weights.state_scale, weights.error_scale
-        # Each node stands for the interval before it; the last also for what follows the horizon.
+        # Each node stands for the interval before it.
         shares = np.append(0, self.lengths)[:, None] / period
-        shares[-1] += 1
         self._tracking = np.sqrt(shares) / weights.error_scale[: len(variables.controlled)]
         p["moving"][:-1] = np.sqrt(weights.moving * variables.move_weight / self._spans / period)
-        self._resting = np.sqrt(weights.resting * self.lengths[:, None] / period)
-        severity = (shares + 1e-3) * variables.limit_severity[variables.limited]
-        solver.linear[:], solver.quadratic[:] = 0.3 * severity, 100 * severity
+        self._resting = np.sqrt(weights.resting * np.append(self.lengths, self.lengths[-1])[:, None] / period)
+        shares[-1] += 1  # The terminal cost knows no limits, so the last node's also stand for what follows.
+        self._severity = (shares + 1e-3) * variables.limit_severity[variables.limited]
+
+    def rescale(self, weights: Weights) -> None:
+        """As `tune`, but the plan is kept."""
+        own, warm = slice(self._moves, self._moves + self._count), self.warm
+        self.solver.x[:, own] *= self._weights.state_scale / weights.state_scale
+        self.tune(weights)
+        self.warm = warm
+
+    def reach(self) -> np.ndarray:
+        """The largest size of each state along the plan, in its scale."""
+        return np.abs(self.solver.x[:, self._moves : self._moves + self._count]).max(axis=0)
 
     def solve(
         self,
@@ -157,14 +213,11 @@ class Nmpc:
         felt: np.ndarray,
         history: InputHistory,
         goals: Goals,
-        aims: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+        aims: Aims,
     ) -> str:
-        """`felt` is the channels now, and `offsets` has a row a node.
-
-        `aims` is each setpoint, each watched variable's limits, and the inputs' targets (or NaN).
-        """
+        """`felt` is the channels now, and `offsets` has a row a node."""
         p, variables, solver, weights = self._p, self._variables, self.solver, self._weights
-        reference, low, high, target = aims
+        reference, low, high, target, behind, led = aims
         now = variables.shares(inputs[variables.manipulated])
         p["inputs"][:], p["offsets"][:], p["implicit"][:], p["centre"][:] = felt, offsets, implicit, watched
         if self._timing.clock_rate:
@@ -173,22 +226,59 @@ class Nmpc:
         if history.any_delayed:
             self._load_delays(inputs, felt, history, now)
         ramp = self.edges[:, None] * variables.ramp
-        ramped = goals.ramped + np.minimum(np.maximum(reference - goals.ramped, -ramp), ramp)
-        asked = reference == reference
-        p["reference"][:], p["tracking"][:] = np.where(asked, ramped, 0), self._tracking * np.sqrt(goals.weight * asked)
-        pulled = target == target
-        p["target"][:] = np.where(pulled, variables.shares(target), 0)
-        p["resting"][:-1] = self._resting * pulled
+        ramped = goals.ramped + np.minimum(np.maximum(reference - goals.ramped, -ramp), ramp) + behind
+        asked, pulled, count = ~np.isnan(reference), ~np.isnan(target), len(reference)
+        p["reference"][:], p["target"][:] = np.where(asked, ramped, 0), np.where(pulled, variables.shares(target), 0)
+        # Beyond a full move's reach an error's pull stops growing, as in Huber's loss, so that zones can outweigh it.
+        errors = asked * np.abs(p["reference"][[1, -1]] - watched[:count]).max(axis=0) / weights.error_scale[:count]
+        pulls = np.minimum(errors, variables.greatest_pull)
+        importance = goals.weight * asked * variables.greatest_pull / np.maximum(errors, variables.greatest_pull)
+        p["tracking"][:] = self._tracking * np.sqrt(importance / (_LED if led else 1))
+        p["resting"][:] = self._resting * pulled * np.sqrt(_LED if led else 1)
+        severity = self._severity * (1 + _ZONE_STIFFENING * (variables.outranks @ (goals.weight * pulls)))
+        solver.linear[:], solver.quadratic[:] = _ZONE_COST[0] * severity, _ZONE_COST[1] * severity
         self._load_input_limits(goals, now)
-        solver.soft_low[:] = np.maximum((low - watched) / weights.error_scale, -_FAR)[variables.limited]
-        solver.soft_high[:] = np.minimum((high - watched) / weights.error_scale, _FAR)[variables.limited]
-        np.maximum(solver.soft_high, solver.soft_low + 1e-6, out=solver.soft_high)
-        status = self._iterate()
-        if status != "ok" and self.warm:
-            self.warm = False
-            status = self._iterate()
+        solver.soft_low[:] = ((low - watched) / weights.error_scale)[variables.limited]
+        solver.soft_high[:] = np.maximum(
+            ((high - watched) / weights.error_scale)[variables.limited], solver.soft_low[0] + 1e-6
+        )
+        status = self._iterate() if self.warm else ""
+        for damping in (0.0, *_DAMPINGS):
+            if status != "ok":
+                self.warm = False
+                status = self._iterate(damping)
         self.warm = status == "ok"
         return status
+
+    def _load_terminal_cost(self) -> None:
+        """Anew only when the horizon's end, or what is asked there, has changed much."""
+        solver, p, moves, count, end = self.solver, self._p, self._moves, self._count, self.solver.x[-1]
+        asked = np.concatenate([p[name][-1] for name in ("tracking", "resting", "free")])
+        if (
+            self._tail_at
+            and np.abs(end - self._tail_at[0]).max() < _RELINEARISE
+            and (np.abs(asked - self._tail_at[1]) <= _RELINEARISE * asked).all()
+        ):
+            return
+        self._tail_at, stage, seconds = (end.copy(), asked), solver.p[-1].copy(), self.lengths[-1]
+        stage[self._layout.slices["seconds"]] = seconds
+        slopes, of_lasting, by_state = self._linearise(end, 0, stage)
+        lasting, size = len(of_lasting), len(end)
+        of_all = np.vstack([of_lasting, np.eye(moves, moves + size) * p["moving"][-2][:, None]])
+        steps = min(round(_TAIL_HORIZONS * self.edges[-1] / seconds), _MOST_TAIL_STEPS)
+        # Moves have no residual and inputs no drift until a move is made, so those rows go.
+        kept = np.r_[:lasting, lasting + 2 * moves : lasting + moves + size]
+        try:
+            weight = tail_weight(slopes[:, moves:], slopes[:, :moves], of_all[:, moves:], of_all[:, :moves], steps)
+            gathered = expm(np.block([[by_state, np.eye(count)], [np.zeros((count, 2 * count))]]) * seconds)[
+                :count, count:
+            ]
+            to_drift = block_diag(np.eye(lasting), gathered, np.eye(size - moves - count))
+            weight = definite(to_drift.T @ weight[np.ix_(kept, kept)] @ to_drift)
+        except (np.linalg.LinAlgError, ValueError):
+            weight = np.full(1, np.nan)
+        plain = np.diag(np.where(np.arange(len(kept)) < lasting, 1 + self._weights.response_time / seconds, 1e-12))
+        solver.final_weight[:] = weight if np.isfinite(weight).all() else plain
 
     def _load_input_limits(self, goals: Goals, now: np.ndarray) -> None:
         variables, solver = self._variables, self.solver
@@ -200,7 +290,7 @@ class Nmpc:
             return
         self._loaded_limits = key if inside else None
         movable = goals.may_fall | goals.may_rise
-        self._p["free"][:-1] = self._free * movable
+        self._p["free"][:] = np.vstack([self._free, [1]]) * movable
         # An interior-point solver needs some room between limits; a blocked move is multiplied by zero instead.
         solver.u_low[:] = self._cycles * np.where(goals.may_fall | ~movable, -variables.max_move, 0)
         solver.u_high[:] = self._cycles * np.where(goals.may_rise | ~movable, variables.max_move, 0)
@@ -214,14 +304,14 @@ class Nmpc:
             decided, share = history.under_way(c)
             if (j := self._loops.get(c)) is None:
                 channels[:-1, c] = decided + (1 - share) * inputs[self._timing.sources[c]]
-                channels[-1, c] = channels[-2, c]
             else:
                 channels[:-1, c] = (decided - share * variables.low[j]) / variables.span[j]
+            channels[-1, c] = channels[-2, c]
         loops = [self._loops[c] for c in self._direct]
         direct = (felt[self._direct] - variables.low[loops]) / variables.span[loops]
         self.solver.start[self._moves + self._count :] = np.append(now[self._line_loops], direct)
 
-    def _iterate(self) -> str:
+    def _iterate(self, damping: float = 0.0) -> str:
         solver, (iterations, tolerance, usable) = self.solver, self._algorithm
         if self.warm:
             solver.x[:] = self._shift @ solver.x
@@ -229,8 +319,9 @@ class Nmpc:
             solver.u[:] = solver.x[1:, : self._moves] - solver.x[:-1, : self._moves]
         else:
             solver.x[:], solver.u[:] = solver.start, 0
-            iterations, tolerance = max(iterations, 30), min(tolerance, 1e-3)
-        outcome = solver.solve(iterations, tolerance)
+            iterations, tolerance = max(iterations, _COLD[0]), min(tolerance, _COLD[1])
+        self._load_terminal_cost()
+        outcome = solver.solve(iterations, tolerance, damping)
         return "ok" if outcome == "converged" or (outcome == "unconverged" and solver.last_step < usable) else outcome
 
     def planned_inputs(self) -> np.ndarray:

@@ -20,14 +20,15 @@ def first_plan(loop):
     return cycle, loop.engine.planner.weights, loop.engine.sensor.belief.mean
 
 
-def test_a_long_horizon_gives_the_lqr_move(lag):
+@pytest.mark.parametrize(("horizon", "tolerance"), [(100, 1e-4), (10, 1e-3)])
+def test_the_move_is_that_of_lqr_with_a_long_horizon_or_the_terminal_cost(lag, horizon, tolerance):
     tables = (
         measured("y")
         + manipulated("u")
         + "[controlled.y]\nsetpoint = 10.3\n[nmpc]\nintervals = 100\nresponse_time = 5\nsubsteps = 4\n"
         + "[estimator]\ndisturbances = []\n"
     )
-    write(lag / "service.toml", service_text(tables, horizon=100))
+    write(lag / "service.toml", service_text(tables, horizon=horizon))
     cycle, weights, mean = first_plan(
         ClosedLoop(service_in(lag), scenario_in(lag, "request = 1\n[[events]]\nat = 0\nrequest = 1"))
     )
@@ -38,11 +39,11 @@ def test_a_long_horizon_gives_the_lqr_move(lag):
     q, r = np.diag([0, weights.error_scale[0] ** -2, 0]), weights.moving / 10**2
     riccati = solve_discrete_are(a, b, q, r)
     move = -np.linalg.solve(r + b.T @ riccati @ b, b.T @ riccati @ a) @ (np.append(mean[:2], 5) - [5.15, 10.3, 5.15])
-    assert cycle.moves["u"] - 5 == pytest.approx(move[0], rel=1e-4)
+    assert cycle.moves["u"] - 5 == pytest.approx(move[0], rel=tolerance)
 
 
 def test_the_constrained_plan_is_ipopts(tanks):
-    """The rig's problem written out anew, with CVODES for the dynamics."""
+    """The rig's problem written out anew, with CVODES for the dynamics. Only the terminal weight is taken over."""
     edit(tanks / "service.toml", "setpoint = 0.3", "setpoint = 0.4")
     edit(tanks / "service.toml", "preferred = 2.5e-5", "")
     edit(tanks / "service.toml", "LI1 = { min = 0.05, max = 0.55 }", "LI1 = { max = 0.42 }")
@@ -71,14 +72,18 @@ def test_the_constrained_plan_is_ipopts(tanks):
     problem = ca.Opti()
     inputs, slack = problem.variable(2, 22), problem.variable(22)
     levels, before, cost = mean[:3], np.array([0.5, 0.5]), 0
+    distance = abs(mean[1] - 0.4) / weights.error_scale[1]
+    assert distance > 1  # so the setpoint's pull is capped, and the zone at its stiffest
     for k, length in enumerate(lengths):
-        move, share = inputs[:, k] - before, length / period + (k == 21)
+        move, share = inputs[:, k] - before, length / period
         levels, before = flow(x0=levels, p=ca.vertcat(inputs[:, k], length))["xf"], inputs[:, k]
-        cost += (
-            share * ((levels[1] - 0.4) / weights.error_scale[1]) ** 2 / 2
-            + weights.moving * ca.sumsqr(move) / length / period / 2
-        )
-        cost += (share + 1e-3) * (0.3 * slack[k] + 50 * slack[k] ** 2)
+        error = np.sqrt(share / distance) * (levels[1] - 0.4) / weights.error_scale[1]
+        if k == 21:
+            drift = ca.Function("rates", [h, pumps], [rates])(levels, before) / weights.state_scale[:3]
+            end = ca.vertcat(error, 0, 0, drift, 0)
+            cost += ca.bilin(loop.engine.planner.nmpc.solver.final_weight, end) / 2
+        cost += (k < 21) * error**2 / 2 + weights.moving * ca.sumsqr(move) / length / period / 2
+        cost += 101 * (share + (k == 21) + 1e-3) * (0.3 * slack[k] + 50 * slack[k] ** 2)
         problem.subject_to(
             [
                 problem.bounded(-0.1 * length / 8, move, 0.1 * length / 8),
@@ -102,7 +107,7 @@ def test_the_constrained_plan_is_ipopts(tanks):
     solution = problem.solve()
     reference = solution.value(inputs).T
     assert reference.max() > 0.999
-    assert solution.value(slack).max() > 1e-3
+    assert solution.value(levels[0]) == pytest.approx(0.42, abs=1e-3)
     np.testing.assert_allclose(cycle.result.plan.inputs / 1e-4, reference, atol=2e-3)
 
 
