@@ -109,13 +109,18 @@ class Model:
     def equations(
         self, states: ca.SX, inputs: ca.SX, offsets: Mapping[str, ca.SX] | None = None, start: ca.SX | None = None
     ) -> Equations:
-        """`offsets` are added, by name, to constants, parameters, closures, outputs and states' rates a second.
+        """`offsets` are added, by name, to inputs, constants, parameters, closures, outputs and states' rates a second.
 
         `inputs` has an entry for each of the file's channels, which are just its inputs unless it uses `delay` or `time`.
         """
         offsets = offsets or {}
         parameters = column(ca.SX(self.parameters[name]) + offsets.get(name, 0) for name in self.spec.parameters)
         laws = {name: law.shifted(offsets.get(name, 0)) for name, law in self.laws().items()}
+        names = list(self.spec.inputs)
+        if offsets.keys() & set(names):
+            inputs = inputs + column(
+                ca.SX(0 if c.source is None else offsets.get(names[c.source], 0)) for c in self.spec.channels
+            )
         equations = Equations(self.spec, states, inputs, parameters, laws, start, offsets)
         equations.values |= {name: equations.values[name] + offsets.get(name, 0) for name in self.spec.outputs}
         equations.rates += column(ca.SX(offsets.get(name, 0)) for name in self.spec.states)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import expm, null_space
+from scipy.linalg import eig, expm, null_space
 
 from ...common.errors import suggest
 from ...models import InputError, Model
@@ -21,6 +21,8 @@ from .sensor_errors import IMPERFECT, misfit, sensor_errors, shift_to_sensors
 # A hidden state that nothing has tested may be off by this many more of the free run's errors: with a trained error
 # model, and without.
 _UNTESTED_STRAYS, _UNTRAINED_STRAYS = 1, 2
+_HORIZON_IN_RESPONSES = 6
+_SLOW = 0.01, 2.0  # time constants in a horizon: a mode with fewer is an integrator, and one with more settles
 
 
 def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -39,6 +41,13 @@ def likely_points(model: Model, count: int) -> list[tuple[np.ndarray, np.ndarray
     return points
 
 
+def state_slopes(model: Model, points: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Of the rates by the states, at each point."""
+    state, inputs = ca.SX.sym("x", len(model.spec.states)), ca.SX.sym("u", len(model.spec.channels))
+    slopes = Evaluator([state, inputs], [ca.jacobian(model.equations(state, inputs).rates, state)], matrices=[0])
+    return np.nan_to_num([slopes(*point)[0] for point in points], posinf=0, neginf=0)
+
+
 def choose_integrating(model: Model, measured: Sequence[str], settings: EstimatorSettings) -> list[str]:
     """One integrating disturbance a measured output, as offset-free control needs (Pannocchia and Rawlings, 2003).
 
@@ -53,7 +62,7 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
         *(used for name, state in spec.states.items() if name not in sensed for used in parse(state.rate).names)
     )
     near = [*(name for name in spec.closures if name not in feeding), *(name for name in spec.states if name in sensed)]
-    possible = list(dict.fromkeys([*near, *spec.closures, *spec.states, *measured]))
+    possible = list(dict.fromkeys([*near, *spec.closures, *spec.states, *measured, *spec.inputs]))
     for key, names, known in (
         ("parameters", tracked, [*spec.parameters, *spec.constants]),
         ("disturbances", given or [], possible),
@@ -63,6 +72,8 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
                 raise InputError(
                     f"estimator.{key}: {name!r} is listed twice, or cannot be used here. {suggest(name, known)}"
                 )
+    if given is None and _hides_slow_mode(model, sensed, settings.response_time):
+        possible = list(dict.fromkeys([*(name for name in near if name in spec.closures), *spec.inputs, *possible]))
     order = [*tracked, *(possible if given is None else given)]
     state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.channels))
     offsets = ca.SX.sym("d", len(order))
@@ -71,10 +82,14 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
     slopes = Evaluator([state, inputs, offsets], [ca.jacobian(steady, ca.vertcat(state, offsets))], matrices=[0])
     # Only a choice of ours has to be well conditioned; the user's just has to be possible.
     margin = 1e-2 if given is None else 1e-7
-    choices = []
+    choices, frozen = [], inventories(model, measured, settings.response_time)
     for point, held in likely_points(model, 5):
         matrix = np.nan_to_num(slopes(point, held, 0)[0], posinf=0, neginf=0)
-        choices.append([order[i] for i in _independent_columns(matrix, state_scales(spec, point, model.sizes), margin)])
+        scales = state_scales(spec, point, model.sizes)
+        # A user's choice may pass either way. Ours leaves the inventories alone.
+        for left_out in [frozen] if given is None else [frozen, np.zeros(0, int)]:
+            rest = np.delete(np.delete(matrix, left_out, 0), left_out, 1)
+            choices.append([order[i] for i in _independent_columns(rest, np.delete(scales, left_out), margin)])
     chosen = [name for name in max(choices, key=len) if name not in tracked]
     if given is not None and chosen != given:
         raise InputError(
@@ -83,6 +98,41 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
             "before it. Use at most one a measured output, none on the output of an integrating state, or omit the key."
         )
     return [*tracked, *chosen]
+
+
+def _hides_slow_mode(model: Model, sensed: set[str], response_time: float | None) -> bool:
+    """Whether a stable mode that outlasts the horizon lives mostly in hidden states, as a column's profile does.
+
+    A disturbance beside a sensor would leave those states far from the plant's, and the model's gains with them. One
+    on an input is undone by the controller, so the model stays in step.
+    """
+    spec, horizon = model.spec, _HORIZON_IN_RESPONSES * (response_time or 0)
+    if not horizon or sensed >= spec.states.keys():
+        return False
+    point = model.prior()[0], model.timing.steady(np.array([table.start for table in spec.inputs.values()]))
+    rates, left, right = eig(state_slopes(model, [point])[0], left=True)
+    slowest = int(rates.real.argmax())
+    # Participation factors, which no choice of units changes.
+    parts, hidden = np.abs(left[:, slowest] * right[:, slowest]), [name not in sensed for name in spec.states]
+    return bool(_SLOW[0] < -rates[slowest].real * horizon < _SLOW[1] and parts[hidden].sum() > parts.sum() / 2)
+
+
+def inventories(model: Model, measured: Sequence[str], response_time: float | None) -> np.ndarray:
+    """Hidden states that do not settle within a horizon, as in a batch, so that no steady state tells of them.
+
+    They are taken at the model's word. A lone one with no known start is left to the sensors, as a buffer tank must be.
+    """
+    if not response_time:
+        return np.zeros(0, int)
+    states, sensed = model.spec.states, model.spec.sources_of(*measured)
+    slopes = np.abs(state_slopes(model, likely_points(model, 5))).max(axis=0, initial=0)
+    slow, felt = (
+        slopes.diagonal() * _HORIZON_IN_RESPONSES * response_time < 1,
+        (slopes * (1 - np.eye(len(states)))).any(axis=0),
+    )
+    hidden = slow & np.array([name not in sensed for name in states], bool)
+    known = np.array([state.initial_sd is not None for state in states.values()], bool)
+    return np.flatnonzero(hidden & (known | ((hidden & felt).sum() > 1)))
 
 
 def _independent_columns(matrix: np.ndarray, scales: np.ndarray, margin: float) -> list[int]:
@@ -120,6 +170,7 @@ class DisturbedModel:
     ) -> None:
         self.model, self.reported, self.cautious, spec = model, list(reported), cautious, model.spec
         self.integrating = [] if cautious else choose_integrating(model, measured, settings)
+        self.inventories = inventories(model, measured, settings.response_time)
         self.misfit = misfit(model)
         self.imperfect = self.misfit > IMPERFECT
         self.inferred = list(model.estimator.inferred) if cautious and model.estimator else []

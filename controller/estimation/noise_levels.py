@@ -15,10 +15,11 @@ from .kalman import Belief
 # With no controller to serve, a disturbance that the bundle knows nothing of is followed over this many samples.
 _SOFT_SENSOR_SAMPLES = 20
 # How far a surprised filter may quicken. A controller passes the filter's jitter on to the valves.
-_MOST_HASTE, _MOST_HASTE_IN_CONTROL = 1e6, 30.0
+_MOST_HASTE, _MOST_HASTE_IN_CONTROL = 1e6, 1e4
 _EARLY_RETUNES, _RETUNE_EVERY = (1, 8, 16, 32, 64), 128  # steps
 _UNKNOWN_FOR = 4  # response times over which a disturbance may have drifted before a cold start
 _KEPT_STARTS = 64
+_INVENTORY_DOUBT = 0.01  # of the usual prior's deviation
 _SMALL = 0.01  # of a state's scale: the integrator's error is judged against at least this
 
 
@@ -98,6 +99,9 @@ class Tuning:
             sd = model.errors[name].sd if name in model.errors else fitted.parameter_sd.get(name, 0)
             whole[index, index] = max(sd, 0.1 * abs(value) * (name in self._settings.parameters)) ** 2
         varying = [model.count + model.names.index(name) for name in fitted.spec.varying]
+        if fitted.start_mean is None:
+            # The sensors cannot tell such an inventory from a disturbance, and would move it to explain any error.
+            widen[model.inventories] = _INVENTORY_DOUBT
         widen = np.where(declared, 1, widen)
         joint, order = fitted.joint_prior(at_start, self._sizes)[1], [*range(model.count), *varying]
         whole[np.ix_(order, order)] = joint * np.outer(*[np.append(widen, np.ones(len(varying)))] * 2)
