@@ -60,6 +60,7 @@ class Manipulated(Scaled, Bounded):
     readback: NodeId
     remote: NodeId | None = None
     max_move: Positive | None = None
+    min_move: NonNegative = 0.0
     min_node: NodeId | None = None
     max_node: NodeId | None = None
     wound_up_low: NodeId | None = None
@@ -300,6 +301,9 @@ class ServiceFile(SettingsFile):
             raise self.error(
                 ("manipulated", name), "it needs a finite `min` below its `max`, here or in the model file."
             )
+        if table.min_move > (most := min(table.max_move or math.inf, high - low)):
+            problem = f"{table.min_move:g} is more than the largest move ({most:g})"
+            raise self.error(("manipulated", name, "min_move"), f"{problem}. Lower it, or raise `max_move`.")
         if table.preferred is not None and not low <= table.preferred <= high:
             raise self.error(("manipulated", name, "preferred"), f"it is outside {low:g}..{high:g}. Move it inside.")
 

@@ -14,6 +14,7 @@ from .scenario import SENSOR_FAULTS, Event, Scenario
 OVERRIDDEN, AT_LOW, AT_HIGH = "GoodLocalOverride", "GoodLow", "GoodHigh"
 _SPARE = ("setpoint", "min", "max", "estimate", "sd", "quality")
 _MAX_NAMES_WITH_SPARES = 40
+_BREAKAWAY = 1 - 1e-4  # A step of just the stiction frees a valve, even after rounding to a REAL.
 
 
 class Rig:
@@ -24,6 +25,7 @@ class Rig:
         self.spec = spec = model.spec
         loops = scenario.loops_for(spec)
         self.plc = Plc(loops, scenario.sample_time)
+        self._stiction, self._valves = np.array([loop.stiction for loop in loops.values()]), self._working()
         changed = {name for event in scenario.events for name in event.set}
         adjustable = [name for name in (*spec.constants, *spec.parameters) if name in changed]
         lags = np.array([loop.lag for loop in loops.values()])
@@ -95,7 +97,10 @@ class Rig:
         working = self._working()
         self._row_inputs += working * seconds
         self._row |= {"request": values[REQUEST], "status": values[STATUS]}
-        self.plant.advance(working, seconds)
+        # A sticky valve stays until its setpoint is `stiction` away, and then slips all the way.
+        stuck = np.abs(working - self._valves) < self._stiction * _BREAKAWAY
+        self._valves = np.where(stuck, self._valves, working)
+        self.plant.advance(self._valves, seconds)
         self.seconds += seconds
         if running:
             self._sense()

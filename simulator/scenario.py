@@ -29,6 +29,7 @@ class LoopSpec(Bounded):
     initial: float | None = None
     lag: NonNegative = 0.0
     ramp: Positive | None = None
+    stiction: NonNegative = 0.0
     test_range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
 
 

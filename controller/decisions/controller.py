@@ -23,6 +23,7 @@ from .loops import Loop, checked_moves, held_moves
 from .objectives import Objective, goals_of
 from .publishing import published
 from .screening import Samples, Screening
+from .shortfalls import Shortfalls, any_outside_zone
 from .signals import Streak
 from .supervisor import Event, Mode, classify, explanation, next_mode
 from .write_protocol import Delivery, Outgoing
@@ -55,6 +56,7 @@ class Controller:
         self._unsolved, self._unwritten = Streak(service.faults.solver_failures), Streak(service.faults.write_failures)
         self._unread, self._refused = Streak(_CYCLES_OUT_OF_TOUCH), dict[str, str]()
         self._doubted = Streak(_CYCLES_IN_DOUBT)  # cycles for which a controlled value has been a doubted estimate
+        self._shortfalls = Shortfalls(service)
         self._number, self._session = 0, -1
         self._tuned_for_control = self._confirmed = self._inputs_moved = False
         self._last_inputs: list[float] | None = None
@@ -106,7 +108,7 @@ class Controller:
         """Set the cycle's mode, alarms and moves. `problem` says why there is no result."""
         cycle.result = result
         self._absorb(cycle)
-        moves = self._checked_plan(result)
+        moves = self._checked_plan(cycle)
         raised = self._alarms(cycle, moves is not None, problem)
         cycle.alarms |= {alarm.key: alarm.text for alarm in raised}
         faults, handshake = [alarm.text for alarm in raised if alarm.fatal], self.handshake
@@ -204,11 +206,15 @@ class Controller:
             seconds = cycle.cycles * self.service.sample_time
             objective.advance_ramp(seconds, estimate.values[self._index[name]], self.mode == Mode.CONTROL)
 
-    def _checked_plan(self, result: Result | None) -> dict[str, float] | None:
-        plan = result.plan if result else None
+    def _checked_plan(self, cycle: Cycle) -> dict[str, float] | None:
+        plan = cycle.result.plan if cycle.result else None
         if plan is None or plan.status != "ok" or plan.inputs is None:
             return None
-        moves = checked_moves(self.loops.values(), plan.inputs[0].tolist(), self._encodings)
+        # A zone that is left is worth a step of a sticky valve, however little is missing.
+        sticky = any(loop.settings.min_move for loop in self.loops.values())
+        choosy = sticky and not any_outside_zone(self.objectives.values(), cycle.estimates)
+        ahead = plan.inputs.T.tolist() if choosy else []
+        moves = checked_moves(self.loops.values(), plan.inputs[0].tolist(), self._encodings, ahead)
         if moves is not None and self.service.faults.on_solver_failure == "plan":
             self._spare_plan = list(plan.inputs[1 : self._unsolved.allowed + 1])
         return moves
@@ -224,6 +230,7 @@ class Controller:
         unplanned = bool(request and request.goals) and not has_moves
         if cycle.values is not None:
             self._unsolved.note(unplanned and not any(loop.out_of_reach for loop in self.loops.values()))
+        self._shortfalls.observe(cycle, self.objectives, self.mode == Mode.CONTROL)
         raised = [
             *alarms.of_signals(self.signals.values()),
             *alarms.of_loops(self.loops.values()),
@@ -232,6 +239,7 @@ class Controller:
             *(alarms.of_handshake(self.handshake, self.lost_reason) if self.handshake else ()),
             *alarms.of_refusals(self._refused, self._unwritten.exhausted),
             *alarms.of_estimate(result, self._doubted.count > 0, self._doubted.exhausted),
+            *self._shortfalls.alarms(),
         ]
         if unplanned or (request and not (result and result.estimate)):
             raised.append(alarms.of_solver(result, problem, self._unsolved.exhausted))

@@ -1,10 +1,11 @@
 """A PLC loop whose setpoint we move: its read-back, its state, and the last check on what is written to it."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from ...plant_adapters.tags import Encoding
 from ..service_file import Manipulated
+from .saved_moves import SavedMoves
 from .signals import Streak
 
 _BAD_READBACKS = 4
@@ -25,6 +26,7 @@ class Loop:
         self.problem = ""
         # What rounding, or a loop that has not followed, still owes of the moves so far.
         self._intended, self._owed, self._followed, self._clamp = math.nan, 0.0, True, math.nan
+        self._saved = SavedMoves(settings.min_move)
 
     def observe(self, values: Mapping[str, float], encoding: Encoding) -> None:
         keys, before, was_remote = self._keys, self.readback, self.remote
@@ -53,10 +55,14 @@ class Loop:
             self.problem = "its read-back is bad"
             self.readback = self.written if not math.isnan(self.written) and was_remote else before
 
+    def _tolerance(self, encoding: Encoding) -> float:
+        usual = min(0.01 * (self.high - self.low), 0.25 * self.max_move)
+        return self.settings.tolerance or max(usual, 1.5 * encoding.resolution)
+
     def _check_following(self, moved: float, gap: float, encoding: Encoding) -> None:
         """`gap` is the last write less the read-back, or NaN if the loop was not ours."""
         readback, span = self.readback, self.high - self.low
-        tolerance = self.settings.tolerance or max(min(0.01 * span, 0.25 * self.max_move), 1.5 * encoding.resolution)
+        tolerance = self._tolerance(encoding)
         lagging, progress = abs(gap) > tolerance, moved * math.copysign(1, gap)
         ramping = lagging and progress > 0.1 * tolerance
         # A clamp that no flag reports shows as a loop that had been following and stops part of the way.
@@ -76,13 +82,28 @@ class Loop:
         owed = self._intended - readback if not math.isnan(gap) and not ramping else 0.0
         self._owed = min(max(owed, -1.5 * tolerance), 1.5 * tolerance) if not math.isnan(owed) else 0.0
 
-    def moving_to(self, value: float, encoding: Encoding) -> float | None:
+    def moving_to(self, value: float, encoding: Encoding, ahead: Sequence[float] = ()) -> float | None:
         """As `checked`, with what is owed added: moves too small for the node, or for the tolerance, then add up."""
         if self.checked(value, encoding) is None:
             return None
         low, high = self._room()
-        self._intended = min(max(value + self._owed, low), high)
+        value = self._in_steps(value, ahead, encoding) if self.settings.min_move else value + self._owed
+        self._intended = min(max(value, low), high)
         return self.checked(self._intended, encoding)
+
+    def _in_steps(self, value: float, ahead: Sequence[float], encoding: Encoding) -> float:
+        """The last write, or at least `min_move` from it. A limit that has been passed does not wait."""
+        low, high = self._room()
+        standing = self.written if low <= self.written <= high else self.readback
+        if not self.live_low - encoding.resolution <= standing <= self.live_high + encoding.resolution:
+            self._saved.forget()
+            return value
+        # The plan starts from the read-back, whose own small error is no wish to move.
+        origin = self.readback if abs(standing - self.readback) <= self._tolerance(encoding) else standing
+        room = standing - self.live_low, self.live_high - standing
+        step = self._saved.step(value - origin, [later - origin for later in ahead], *room)
+        # Rounding to the node's counts must not shorten a step.
+        return standing + step + math.copysign(0.499 * encoding.resolution, step) if step else standing
 
     def _room(self) -> tuple[float, float]:
         """A live limit that has been moved past the read-back is approached at the move size."""
@@ -107,7 +128,11 @@ class Loop:
     def holding(self, encoding: Encoding) -> float | None:
         """The value that changes nothing, or as little as the limits allow."""
         self._intended = math.nan
-        return self.checked(min(max(self.readback, self.low), self.high), encoding)
+        self._saved.forget()
+        (low, high), ours = self._room(), self.may_fall or self.may_rise
+        followed = abs(self.written - self.readback) <= self._tolerance(encoding) and low <= self.written <= high
+        value = self.written if self.settings.min_move and ours and followed else self.readback
+        return self.checked(min(max(value, self.low), self.high), encoding)
 
     @property
     def out_of_reach(self) -> bool:
@@ -115,13 +140,19 @@ class Loop:
 
 
 def checked_moves(
-    loops: Iterable[Loop], planned: Iterable[float], encodings: Mapping[str, Encoding]
+    loops: Iterable[Loop],
+    planned: Iterable[float],
+    encodings: Mapping[str, Encoding],
+    ahead: Sequence[list[float]] = (),
 ) -> dict[str, float] | None:
-    """None unless every movable loop's move passes. Another loop's setpoint tracks it, so that it returns smoothly."""
+    """None unless every movable loop's move passes. Another loop's setpoint tracks it, so that it returns smoothly.
+
+    `ahead` is each loop's whole plan, by which `min_move` judges whether a step is worth making.
+    """
     moves = {}
-    for loop, value in zip(loops, planned):
+    for index, (loop, value) in enumerate(zip(loops, planned)):
         encoding, movable = encodings[loop.key], loop.may_fall or loop.may_rise
-        checked = loop.moving_to(value, encoding) if movable else loop.holding(encoding)
+        checked = loop.moving_to(value, encoding, ahead[index] if ahead else ()) if movable else loop.holding(encoding)
         if checked is not None:
             moves[loop.name] = checked
         elif movable:

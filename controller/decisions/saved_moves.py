@@ -1,0 +1,37 @@
+"""`min_move`: changes too small to free a sticky valve are saved up."""
+
+import math
+
+# Of a step. Nearer than half, a step would only end farther away; the rest is hysteresis against noise.
+_WORTH_A_STEP = 0.75
+_AT_LIMIT = 1e-3  # of `min_move`
+
+
+class SavedMoves:
+    """The NMPC starts each cycle from the read-back, so it asks again for the first part of what it did not get."""
+
+    def __init__(self, min_move: float) -> None:
+        self._min_move, self._saved = min_move, 0.0
+
+    def forget(self) -> None:
+        self._saved = 0.0
+
+    def step(self, wanted: float, ahead: list[float], down: float, up: float) -> float:
+        """The change to make now, which may be none. All is counted from where the setpoint stands.
+
+        `ahead` is the rest of the plan. Without it, any lasting wish adds up to a step. `down` and `up` are the room to
+        the limits, which a smaller step may reach.
+        """
+        if abs(wanted) >= self._min_move:
+            self.forget()
+            return wanted
+        self._saved = min(max(self._saved + wanted, -self._min_move), self._min_move)
+        side = math.copysign(1, self._saved)
+        least = min(self._min_move, up if side > 0 else down)
+        if least < _AT_LIMIT * self._min_move or abs(self._saved) < least:
+            return 0.0
+        if ahead and side * sum(ahead) / len(ahead) < _WORTH_A_STEP * least:
+            return 0.0
+        self.forget()
+        # What one step would leave over could never be made up, so it is taken along.
+        return ahead[-1] if ahead and least < side * ahead[-1] < 2 * least else side * least
