@@ -14,9 +14,10 @@ from .planning.goals import Goals, Plan
 from .planning.horizon import InputHistory
 from .planning.nmpc import Weights
 from .planning.planner import Planner
-from .service_file import ServiceFile
+from .service_file import RobustEstimatorSettings, ServiceFile
 
 _MAX_REPORTED_ALGEBRAICS = 50
+_FRESH_CYCLES = 5  # So early in a batch, the vessel still holds about its charge.
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +39,7 @@ class Request:
     lab: list[LabResult] = field(default_factory=list)
     beyond: np.ndarray | None = None  # 1 where an output is at least its reading, -1 where at most, else 0
     clock: float = 0.0  # the model's time, in seconds
+    charges: int = 0  # rises when a new batch begins
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +76,11 @@ class Engine:
         period = response_time(service, model) if service.manipulated else 0.0
         if service.manipulated and settings.response_time is None:
             settings = settings.model_copy(update={"response_time": max(period, 3 * service.sample_time)})
+        if service.robust:
+            # Estimated, or the disturbances would take up their errors and the tree would count those a second time.
+            tracked = list(dict.fromkeys([*settings.parameters, *service.robust]))
+            settings = RobustEstimatorSettings(**settings.model_dump() | {"parameters": tracked}, ranges=service.robust)
+        self._charges: int | None = None
         self.reported, self._outputs = reported_names(service, spec), list(spec.outputs)
         sensors = {name: table for name, table in (service.measured | service.lab).items() if name in spec.outputs}
         noise = {name: table.noise for name, table in sensors.items() if table.noise}
@@ -106,6 +113,7 @@ class Engine:
 
     def step(self, request: Request) -> Result:
         sensor, objections = self.sensor, []
+        self._follow_batch(request)
         try:
             estimate, acting = self._estimate(request)
             for result in request.lab:
@@ -127,6 +135,19 @@ class Engine:
             self._weigh_disturbances(mean, acting, estimate.noise)
         self._steps += 1
         return Result(estimate, disturbances, disturbances[: len(self._weight)] * self._weight, plan, "", objections)
+
+    def _follow_batch(self, request: Request) -> None:
+        """A new batch starts from the known charge, with no trace of the last one's estimate or plan."""
+        if self._charges not in (None, request.charges):
+            for sensor in self.estimator.sensors:
+                sensor.reset()
+            if self.planner:
+                self.planner.weights = None
+        else:
+            self.estimator.begin(
+                request.clock <= (_FRESH_CYCLES * self._service.sample_time if self._service.batch else 0)
+            )
+        self._charges = request.charges
 
     def _plan(
         self,
@@ -153,7 +174,6 @@ class Engine:
         if history.any_delayed:
             pieces = [piece for _ in range(request.cycles) for piece in zip(history.pieces, history.push(request.held))]
             now = np.where(history.delayed, pieces[-1][1], now)
-        sensor.begin(not request.clock)
         clock, change = request.clock - seconds, np.zeros(len(request.outputs))
         for duration, felt in pieces[:-1]:
             if self.sensor.belief is not None:

@@ -3,16 +3,42 @@
 import json
 import math
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+import numpy as np
+from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
 
 from ..common.errors import suggest
 from ..common.settings import Bounded, Count, Limit, NonNegative, Positive, SettingsFile, Table
 from ..models import ModelFile
+from ..models.expressions import ExpressionError, parse
 from ..plant_adapters.opcua.settings import NodeId, OpcUaSettings
 from ..plant_adapters.tags import Role, Tag
+
+
+def _in_order(profile: list[list[float]]) -> list[list[float]]:
+    if not profile or any(len(point) != 2 for point in profile):
+        raise ValueError("each point is [seconds, value]. Write it as [[0, 20], [600, 90]]")
+    if profile[0][0] < 0 or any(later[0] <= earlier[0] for earlier, later in pairwise(profile)):
+        raise ValueError("its times must be 0 or more, and rise from point to point. For a step, give two close times")
+    return profile
+
+
+def _low_then_high(ends: list[float]) -> list[float]:
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise ValueError("this is a range. Write it as [lowest, highest]")
+    return ends
+
+
+Profile = Annotated[list[list[float]], AfterValidator(_in_order)]
+
+
+def value_at(profile: Profile, seconds: np.ndarray | float) -> np.ndarray:
+    """Linear between the points, and level outside them."""
+    times, values = zip(*profile)
+    return np.asarray(np.interp(seconds, times, values))
 
 
 class Scaled(Table):
@@ -44,6 +70,7 @@ class Measured(Scaled, Bounded):
     max_step: Positive | None = None
     frozen_cycles: Annotated[int, Field(ge=0)] = 8
     on_change: bool = False
+    profile: Profile | None = None
 
 
 class Lab(Scaled, Bounded):
@@ -76,6 +103,7 @@ class Manipulated(Scaled, Bounded):
 class Controlled(Scaled, Bounded):
     setpoint: float | None = None
     setpoint_node: NodeId | None = None
+    profile: Profile | None = None
     setpoint_min: Limit = -math.inf
     setpoint_max: Limit = math.inf
     min_node: NodeId | None = None
@@ -90,10 +118,14 @@ class Controlled(Scaled, Bounded):
 
     @property
     def tracks(self) -> bool:
-        return self.setpoint is not None or self.setpoint_node is not None
+        return self.setpoint is not None or self.setpoint_node is not None or self.profile is not None
 
     @model_validator(mode="after")
     def _has_a_goal(self) -> Self:
+        if self.profile and (self.setpoint_node or self.ramp):
+            raise ValueError("a `profile` is the setpoint at every moment. Remove `setpoint_node` and `ramp`")
+        if any(not self.setpoint_min <= value <= self.setpoint_max for _, value in self.profile or ()):
+            raise ValueError("the `profile` must lie between `setpoint_min` and `setpoint_max`. Correct one of them")
         if not (self.tracks or self.min_node or self.max_node or math.isfinite(self.min) or math.isfinite(self.max)):
             raise ValueError("nothing is asked of this variable. Give it a `setpoint`, or a zone with `min` or `max`")
         if (
@@ -111,6 +143,42 @@ class Published(Scaled):
     quality_node: NodeId | None = None
 
 
+class Batch(Scaled):
+    time_node: NodeId | None = None
+    duration: Positive | None = None
+
+
+class Price(Scaled, Bounded):
+    value: float  # until the PLC has given one
+    node: NodeId | None = None
+
+
+class Economics(Table):
+    maximize: str | None = None
+    minimize: str | None = None
+    when: Literal["throughout", "end"] = "throughout"
+    weight: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _one_objective(self) -> Self:
+        if (self.maximize is None) == (self.minimize is None):
+            raise ValueError("give either `maximize` or `minimize`")
+        return self
+
+    @property
+    def key(self) -> str:
+        return "minimize" if self.maximize is None else "maximize"
+
+    @property
+    def expression(self) -> str:
+        return str(getattr(self, self.key))
+
+    @property
+    def sign(self) -> int:
+        """Of the expression, as a cost."""
+        return 1 if self.maximize is None else -1
+
+
 class EstimatorSettings(Table):
     kind: Literal["ekf", "ukf", "mhe"] = "ekf"
     disturbances: list[str] | None = None
@@ -119,6 +187,12 @@ class EstimatorSettings(Table):
     response_time: Positive | None = None
     outlier_threshold: Positive = 5.0
     window: Annotated[int, Field(ge=1, le=200)] = 10
+
+
+class RobustEstimatorSettings(EstimatorSettings):
+    """No file has these: the service adds them from [robust]."""
+
+    ranges: dict[str, list[float]]
 
 
 class NmpcSettings(Table):
@@ -198,6 +272,10 @@ class ServiceFile(SettingsFile):
     manipulated: dict[str, Manipulated] = {}
     controlled: dict[str, Controlled] = {}
     publish: dict[str, Published] = {}
+    batch: Batch | None = None
+    economics: Economics | None = None
+    prices: dict[str, Price] = {}
+    robust: dict[str, Annotated[list[float], AfterValidator(_low_then_high)]] = {}
     estimator: EstimatorSettings = EstimatorSettings()
     nmpc: NmpcSettings = NmpcSettings()
     faults: FaultSettings = FaultSettings()
@@ -208,17 +286,23 @@ class ServiceFile(SettingsFile):
     optimizer: OptimizerSettings | None = None
     http: HttpSettings | None = None
 
+    @property
+    def has_targets(self) -> bool:
+        """A batch has no steady state, and an economic objective needs none."""
+        return self.nmpc.targets and not (self.batch or self.economics)
+
     def tags(self) -> list[Tag]:
         """Every node, keyed by its place in the file."""
         tables: list[tuple[str, str, Table]] = [("handshake", "handshake", self.handshake)] if self.handshake else []
-        for section in ("measured", "lab", "manipulated", "controlled", "publish"):
+        for section in ("measured", "lab", "manipulated", "controlled", "publish", "prices"):
             tables += [(section, f"{section}.{name}", table) for name, table in getattr(self, section).items()]
+        tables += [("batch", "batch", self.batch)] if self.batch else []
         tags = []
         for section, place, table in tables:
             for key, node in table:
                 if node and (key in _ROLES or key == "readback" or key.endswith("node")):
                     role, written = _ROLES.get(key, "number"), section == "publish" or (section, key) in _WRITTEN
-                    scale, offset = 1.0, 0.0
+                    role, scale, offset = "number" if section == "batch" else role, 1.0, 0.0
                     if isinstance(table, Scaled) and role == "number" and key != "weight_node":
                         scale, offset = (abs(table.scale), 0.0) if key == "sd_node" else (table.scale, table.offset)
                     tags.append(Tag(f"{place}.{key}", node, written, role, scale, offset))
@@ -226,7 +310,7 @@ class ServiceFile(SettingsFile):
 
     def check(self) -> None:
         if self.manipulated:
-            for key in ("horizon", "handshake", "controlled"):
+            for key in ("horizon", "handshake", *(() if self.economics else ["controlled"])):
                 if not getattr(self, key):
                     raise self.error((key,), "this is required with [manipulated]. Add it.")
             for key, node in self.handshake or ():
@@ -238,8 +322,15 @@ class ServiceFile(SettingsFile):
             raise self.error(
                 ("horizon",), f"{self.horizon:g} s is shorter than one cycle. Make it at least sample_time."
             )
-        if self.optimizer and not self.manipulated:
-            raise self.error(("optimizer",), "nothing is manipulated. Add [manipulated], or remove this table.")
+        for key in ("optimizer", "economics", "robust"):
+            if getattr(self, key) and not self.manipulated:
+                raise self.error((key,), "nothing is manipulated. Add [manipulated], or remove this table.")
+        if self.prices and not self.economics:
+            raise self.error(("prices",), "nothing uses them. Add [economics], or remove this table.")
+        if self.optimizer and (self.economics or self.batch or any(t.profile for t in self.controlled.values())):
+            raise self.error(("optimizer",), "it would compete with [economics], [batch] or a `profile`. Remove one.")
+        for name in (name for name, table in self.manipulated.items() if table.cost and (self.economics or self.batch)):
+            raise self.error(("manipulated", name, "cost"), "it acts on a steady state. Put it in [economics] instead.")
         for name, table in self.controlled.items():
             if self.optimizer and table.tracks and not (table.setpoint_node or table.ramp):
                 raise self.error(("controlled", name), "the optimizer will move this setpoint. Give it a `ramp`.")
@@ -278,16 +369,38 @@ class ServiceFile(SettingsFile):
             )
         for name in self.manipulated:
             self._check_limits(name, spec)
+        self._check_plans(spec)
         for name, table in self.controlled.items():
             low, high = physical_range(spec, name)
             for key, value in (
                 ("setpoint", table.setpoint),
+                *(("profile", value) for _, value in table.profile or ()),
                 ("min", max(table.min, low)),
                 ("max", min(table.max, high)),
             ):
                 if value is not None and not low <= value <= high:
                     problem = f"{value:g} is outside what the model allows for {name} ({low:g}..{high:g})"
                     raise self.error(("controlled", name, key), f"{problem}. Check its unit, and move it inside.")
+
+    def _check_plans(self, spec: ModelFile) -> None:
+        for name in (name for name, table in self.measured.items() if table.profile and name not in spec.inputs):
+            raise self.error(
+                ("measured", name, "profile"), "only an input has a plan. A recipe goes under [controlled]."
+            )
+        uncertain = [*spec.parameters, *spec.constants]
+        for name in (name for name in self.robust if name not in uncertain):
+            raise self.error(("robust", name), f"{name!r} is not a parameter or constant. {suggest(name, uncertain)}")
+        for name in (name for name in self.prices if name in spec.names):
+            raise self.error(("prices", name), "the model has this name too. Rename the price.")
+        if self.economics:
+            place, known = ("economics", self.economics.key), [*spec.names, *self.prices]
+            try:
+                unknown = sorted(parse(self.economics.expression).names - set(known))
+            except ExpressionError as error:
+                raise self.error(place, str(error)) from None
+            if unknown:
+                problem = f"{unknown[0]!r} is neither in the model nor under [prices]"
+                raise self.error(place, f"{problem}. {suggest(unknown[0], known)}")
 
     def _check_limits(self, name: str, spec: ModelFile) -> None:
         table, model = self.manipulated[name], spec.inputs[name]

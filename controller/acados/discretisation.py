@@ -7,10 +7,13 @@ import casadi as ca
 import numpy as np
 
 from ...models import Model
-from ...models.equations import entries
+from ...models.equations import column, entries
 from ...models.integration import IntegrationError, Scheme, clock_drift, linear_steps
 from ...models.model import state_scales
+from ...models.model_file import limits_of
 from ...models.simulation import Simulation
+
+_BEYOND = 1e-3  # of a state's scale
 
 
 class Discretised:
@@ -34,7 +37,13 @@ class Discretised:
         self.equations = model.equations(self._state, inputs, dict(zip(disturbed, entries(offsets))), start)
         self._held = ca.vertcat(inputs, offsets, start)
         self._drift = clock_drift(spec, self._held.numel())
-        self.field = ca.Function("field", [self._state, self._held], [self.equations.rates], {"cse": True})
+        # An iterate may pass a state's `min`, where the equations can have a pole, as Monod's has just below zero.
+        floor = limits_of(spec.states)[0] - _BEYOND * state_scales(spec, model.prior()[0], model.sizes)
+        guarded = column(
+            ca.fmax(one, least) if least > -np.inf else one for one, least in zip(entries(self._state), floor)
+        )
+        rates = ca.substitute(self.equations.rates, self._state, guarded)
+        self.field = ca.Function("field", [self._state, self._held], [rates], {"cse": True})
         options = [Scheme(False, 1), Scheme(False, 2), Scheme(False, 4), Scheme(True, 1), Scheme(False, 8)]
         options += [Scheme(True, 2), Scheme(True, 4)]
         if steps:

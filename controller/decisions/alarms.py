@@ -53,6 +53,13 @@ def of_objectives(objectives: Iterable[Objective]) -> Iterator[Alarm]:
             yield Alarm(f"objective:{o.name}", f"{o.name}: {o.problem}.", o.unset.exhausted)
 
 
+def of_plans(clock_problem: str, unusable_prices: Iterable[str]) -> Iterator[Alarm]:
+    if clock_problem:
+        yield Alarm("batch", f"The batch's clock: {clock_problem}.")
+    for name in unusable_prices:
+        yield Alarm(f"price:{name}", f"The price {name} from the PLC cannot be used, so the last good value holds.")
+
+
 def of_laboratory(refusals: Mapping[str, str]) -> Iterator[Alarm]:
     return (Alarm(f"lab:{name}", refusal) for name, refusal in refusals.items() if refusal)
 

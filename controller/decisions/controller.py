@@ -16,6 +16,7 @@ from ..estimation.estimator import unmeasured
 from ..estimation.soft_sensor import SETTLING_STEPS
 from ..service_file import ServiceFile, physical_range
 from . import alarms
+from .batch_clock import BatchClock
 from .cycle import Cycle
 from .handshake import STATUS, Handshake
 from .laboratory import Laboratory
@@ -49,6 +50,8 @@ class Controller:
         self.mode, self.shed_reason = Mode.OFF, ""
         self.lost_reason = ""  # latched when the PLC takes the request back, until an operator acts
         self.clock = 0.0  # the model's time: seconds since control was first taken, or since a soft sensor began
+        self.batch = BatchClock(service.sample_time) if service.batch and service.batch.time_node else None
+        self.prices, self._unusable_prices = {name: table.value for name, table in service.prices.items()}, list[str]()
         self.preferred = np.array(
             [math.nan if t.preferred is None else t.preferred for t in service.manipulated.values()]
         )
@@ -85,8 +88,7 @@ class Controller:
         if self._unread.exhausted or session != self._session or cycles >= _CYCLES_OUT_OF_TOUCH:
             self._lose_touch()
         self._session = session
-        if self.clock or self.mode == Mode.CONTROL or (self._last_inputs is not None and not self.loops):
-            self.clock += cycles * self.service.sample_time
+        self._follow_clock(values, cycles * self.service.sample_time)
         if self.handshake:
             self.handshake.let_pass(cycles)
         if values is not None:
@@ -96,6 +98,7 @@ class Controller:
                 loop.observe(values, encodings[f"manipulated.{loop.name}.readback"])
             for objective in self.objectives.values():
                 objective.observe(values)
+            self._follow_prices(values)
         samples = self._screening.screen(values)
         cycle = Cycle(self._number, cycles, values, names=self.names, qualities=samples.qualities)
         if self.service.lab:
@@ -156,6 +159,19 @@ class Controller:
         qualities = published(self.service.publish, self._index, None, True)
         return {**status, **qualities} if handshake and handshake.settings.status else qualities
 
+    def _follow_clock(self, values: Mapping[str, float] | None, seconds: float) -> None:
+        if self.batch:
+            self.clock = self.batch.follow(self.clock, values["batch.time_node"] if values else math.nan, seconds)
+        elif self.clock or self.mode == Mode.CONTROL or (self._last_inputs is not None and not self.loops):
+            self.clock += seconds
+        for objective in self.objectives.values():
+            objective.follow_recipe(self.clock)
+
+    def _follow_prices(self, values: Mapping[str, float]) -> None:
+        read = {name: values[f"prices.{name}.node"] for name, table in self.service.prices.items() if table.node}
+        usable = {n: v for n, v in read.items() if math.isfinite(v) and self.service.prices[n].clip(v) == v}
+        self.prices, self._unusable_prices = self.prices | usable, [name for name in read if name not in usable]
+
     def _lose_touch(self) -> None:
         """The PLC may have restarted with our nodes reset, so control has to be taken up anew, setpoints first."""
         if self.handshake:
@@ -191,9 +207,11 @@ class Controller:
             wanted = self.handshake.request == Mode.CONTROL
             retune, self._tuned_for_control = wanted and not self._tuned_for_control, wanted
             goals = goals_of(self.objectives.values(), self.loops.values(), self.preferred, retune)
+            goals.clock, goals.prices = self.clock, np.array(list(self.prices.values()))
         return Request(
             cycles, np.array(held), np.array(inputs), samples.outputs, goals,
             lab=self.laboratory.waiting, beyond=samples.beyond, clock=self.clock,
+            charges=self.batch.starts if self.batch else 0,
         )  # fmt: skip
 
     def _absorb(self, cycle: Cycle) -> None:
@@ -235,6 +253,7 @@ class Controller:
             *alarms.of_signals(self.signals.values()),
             *alarms.of_loops(self.loops.values()),
             *alarms.of_objectives(self.objectives.values()),
+            *alarms.of_plans(self.batch.problem if self.batch else "", self._unusable_prices),
             *alarms.of_laboratory(self.laboratory.refused),
             *(alarms.of_handshake(self.handshake, self.lost_reason) if self.handshake else ()),
             *alarms.of_refusals(self._refused, self._unwritten.exhausted),

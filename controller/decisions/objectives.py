@@ -7,7 +7,7 @@ import numpy as np
 
 from ...models import InputError
 from ..planning.goals import Goals
-from ..service_file import Controlled
+from ..service_file import Controlled, value_at
 from .loops import Loop
 from .signals import Streak
 
@@ -52,10 +52,15 @@ class Objective:
         listed = " and ".join(rejected)
         self.problem = listed and f"its {listed} from the PLC cannot be used, so the last good value holds"
 
+    def follow_recipe(self, clock: float) -> None:
+        if self.settings.profile:
+            self.setpoint = float(value_at(self.settings.profile, clock))
+
     def change_setpoint(self, value: float) -> None:
         """By an operator, who must also keep it inside the zone."""
-        if self.settings.setpoint_node or not self.settings.tracks:
+        if self.settings.setpoint_node or self.settings.profile or not self.settings.tracks:
             source = "comes from the PLC" if self.settings.setpoint_node else "is not configured"
+            source = "follows a recipe" if self.settings.profile else source
             raise InputError(f"The setpoint of {self.name} {source}, so it cannot be changed here.")
         low, high = max(self.allowed[0], self.low), min(self.allowed[1], self.high)
         if not (math.isfinite(value) and low <= value <= high):
@@ -80,7 +85,7 @@ def _within(value: float, low: float, high: float) -> bool:
 
 def goals_of(objectives: Iterable[Objective], loops: Iterable[Loop], preferred: np.ndarray, retune: bool) -> Goals:
     aims = [(o.setpoint, o.ramped if o.settings.ramp else o.setpoint, o.low, o.high, o.weight) for o in objectives]
-    setpoint, ramped, low, high, weight = np.array(aims).T
+    setpoint, ramped, low, high, weight = np.array(aims).reshape(-1, 5).T
     limits = np.array([(loop.live_low, loop.live_high, loop.may_fall, loop.may_rise) for loop in loops]).T
     return Goals(
         setpoint=setpoint, ramped=ramped, low=low, high=high, weight=weight, input_low=limits[0], input_high=limits[1],

@@ -71,7 +71,7 @@ class Shortfalls:
     def __init__(self, service: ServiceFile) -> None:
         cycles = (service.horizon or 0) / service.sample_time
         patience = max(round(_PATIENCE_IN_HORIZONS * cycles), _LEAST_CYCLES)
-        self._seeks_target, self._aimless = service.nmpc.targets, Streak(patience)
+        self._seeks_target, self._aimless = service.has_targets, Streak(patience)
         self._violations = {name: Streak(patience) for name in service.controlled}
         self._offsets = {name: Offset(cycles) for name, table in service.controlled.items() if table.tracks}
         self._binding: list[str] = []
@@ -100,7 +100,7 @@ class Shortfalls:
     def alarms(self) -> Iterator[Alarm]:
         if self._aimless.exhausted:
             text = "No steady state was found within the limits, so the NMPC steers with no target."
-            yield Alarm("target", f"{text} If the plant has none, as in a batch, set nmpc.targets = false.")
+            yield Alarm("target", f"{text} If the plant has none, add [batch] or set nmpc.targets = false.")
         cause = f" At their limits: {', '.join(self._binding)}." if self._binding else ""
         for name, streak in self._violations.items():
             if streak.exhausted:

@@ -15,7 +15,7 @@ from ...models.functions import Evaluator
 from ...models.integration import Integrator
 from ...models.model import state_scales
 from ...models.model_file import limits_of
-from ..service_file import EstimatorSettings
+from ..service_file import EstimatorSettings, RobustEstimatorSettings
 from .sensor_errors import IMPERFECT, misfit, sensor_errors, shift_to_sensors
 
 # A hidden state that nothing has tested may be off by this many more of the free run's errors: with a trained error
@@ -171,6 +171,7 @@ class DisturbedModel:
         self.model, self.reported, self.cautious, spec = model, list(reported), cautious, model.spec
         self.integrating = [] if cautious else choose_integrating(model, measured, settings)
         self.inventories = inventories(model, measured, settings.response_time)
+        self.ranges = settings.ranges if isinstance(settings, RobustEstimatorSettings) else {}
         self.misfit = misfit(model)
         self.imperfect = self.misfit > IMPERFECT
         self.inferred = list(model.estimator.inferred) if cautious and model.estimator else []
@@ -199,6 +200,10 @@ class DisturbedModel:
             if name in spec.parameters:
                 table, value = spec.parameters[name], model.parameters[name]
                 self.low[index], self.high[index] = table.min - value, table.max - value
+            if name in self.ranges:
+                self.low[index], self.high[index] = (
+                    np.array(self.ranges[name]) - {**spec.constants, **model.parameters}[name]
+                )
         self._build_functions()
 
     @property

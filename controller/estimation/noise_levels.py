@@ -98,6 +98,8 @@ class Tuning:
             value = fitted.parameters.get(name, fitted.spec.constants.get(name, 0))
             sd = model.errors[name].sd if name in model.errors else fitted.parameter_sd.get(name, 0)
             whole[index, index] = max(sd, 0.1 * abs(value) * (name in self._settings.parameters)) ** 2
+            if name in model.ranges:
+                whole[index, index] = np.ptp(model.ranges[name]) ** 2 / 12  # any value in the range is as likely
         varying = [model.count + model.names.index(name) for name in fitted.spec.varying]
         if fitted.start_mean is None:
             # The sensors cannot tell such an inventory from a disturbance, and would move it to explain any error.

@@ -20,6 +20,8 @@ class Goals:
     may_rise: np.ndarray
     preferred: np.ndarray  # NaN for no preference
     retune: bool = False
+    clock: float = 0.0  # seconds into the batch, or since control was first taken
+    prices: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def shifted(self, by: np.ndarray) -> "Goals":
         return replace(
@@ -42,7 +44,11 @@ class Plan:
     violated: list[str] = field(
         default_factory=list
     )  # the controlled variables that are predicted to leave their zones
+    spread: np.ndarray | None = None  # the least and the greatest `controlled` over a robust plan's branches
+    economic_value: float | None = None  # of the objective's expression, now
 
     def shifted(self, by: np.ndarray) -> "Plan":
-        controlled, target = (None if values is None else values + by for values in (self.controlled, self.target))
-        return replace(self, controlled=controlled, target=target)
+        controlled, target, spread = (
+            None if one is None else one + by for one in (self.controlled, self.target, self.spread)
+        )
+        return replace(self, controlled=controlled, target=target, spread=spread)

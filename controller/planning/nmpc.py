@@ -1,7 +1,7 @@
-"""The NMPC's optimal control problem. Limits, weights and scales are all run-time data."""
+"""The NMPC: one cycle's data go into the solver's arrays, and the plan comes out."""
 
 from dataclasses import dataclass
-from itertools import islice
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,13 +10,14 @@ import numpy as np
 from scipy.linalg import block_diag, expm
 
 from ...models import Model
-from ...models.equations import entries
-from ...models.functions import Evaluator, Layout, bind, function_of
-from ..acados import Problem, Solver
+from ...models.functions import bind, evaluate_into
+from ..acados import Solver
 from ..acados.discretisation import Discretised
 from ..service_file import ServiceFile
+from .formulation import Formulation
 from .goals import Goals
-from .horizon import InputHistory, delay_taps, intervals
+from .horizon import InputHistory, intervals
+from .scenario_tree import TreeSolver, solve_seconds
 from .terminal_cost import definite, tail_weight
 from .variables import Variables
 
@@ -28,6 +29,9 @@ _DAMPINGS = (1e-2, 1.0)  # tried in turn when the QP fails from a fresh start to
 _ZONE_COST, _ZONE_STIFFENING = (0.3, 100.0), 100.0
 _TAIL_HORIZONS, _MOST_TAIL_STEPS = 2, 200
 _RELINEARISE = 0.1  # how far the horizon's end may move, in scaled units, before its cost is computed anew
+_UNUSED = 1e-3  # what a limit counts beyond a batch's end; the QP needs more than nothing
+_NOTHING = 1e-12  # as a weight, which the solver must be able to factorise
+_SEARCH_EVERY, _WORTH_A_SEARCH = 3, 0.05  # cycles; a plan's mean violation
 _LED = 50.0  # On the way to a distant target the inputs are pulled this much more, and the errors count that much less.
 
 
@@ -46,61 +50,62 @@ class Weights:
     resting = 0.02
 
 
+class Pricing(NamedTuple):
+    """The economic cost is `weight` times its mean, or its last value, plus `worth` for each state at the end."""
+
+    prices: np.ndarray
+    weight: float
+    at_end: bool
+    present: float  # the cost now
+    worth: np.ndarray  # in cost times seconds
+    pull: float  # on the zones, where a far setpoint's is one
+
+
 class Aims(NamedTuple):
     setpoints: np.ndarray
     low: np.ndarray  # of each watched variable
     high: np.ndarray
     inputs: np.ndarray  # NaN where an input has no place to be
-    behind: np.ndarray | float = 0.0  # how far each reference still lags its setpoint, a row a node
+    behind: np.ndarray | float = 0.0  # each reference less its present setpoint, a row a node
     led: bool = False  # whether the way to those inputs first leads away from the setpoints
+    coming: np.ndarray | float = 0.0  # the known change of each channel, a row a node
+    remaining: float = np.inf  # seconds until the batch ends
+    pricing: Pricing | None = None
 
 
 class Nmpc:
-    """The solver's state is the last inputs, the plant's states, and what dead times still hold back.
-
-    That is a line of older moves for each delayed input, and the last value of each delayed channel that a watched
-    variable feels directly.
-    """
-
     def __init__(
-        self, model: Model, service: ServiceFile, variables: Variables, disturbed: list[str], cache: Path
+        self,
+        model: Model,
+        service: ServiceFile,
+        variables: Variables,
+        disturbed: list[str],
+        cache: Path,
+        economics: ca.Function | None = None,
     ) -> None:
         assert service.horizon is not None
-        spec, self._variables, self._sample_time = model.spec, variables, service.sample_time
+        spec, self._variables, self._timing = model.spec, variables, model.timing
         self.lengths = intervals(service.sample_time, service.horizon, service.nmpc.intervals)
         self.edges = np.append(0, np.cumsum(self.lengths))
         self._algorithm = _ALGORITHMS[service.nmpc.algorithm]
         self._moves, self._count = len(variables.manipulated), len(spec.states)
-        self._timing = timing = model.timing
-        # The loop that moves each channel, if one does.
-        self._loops = {
-            c: j
-            for j, index in enumerate(variables.manipulated)
-            for c in np.flatnonzero(timing.sources == index).tolist()
-        }
-        self._taps = {c: delay_taps(self.edges, timing.delays[c]) for c in self._loops if timing.delays[c]}
         self._free = np.ones((len(self.lengths), 1))
         if service.nmpc.blocks:
             self._free[:, 0] = np.isin(np.arange(len(self.lengths)), np.cumsum([0, *service.nmpc.blocks[:-1]]))
-        plant = Discretised(
-            model, disturbed, float(self.lengths.max()), 2e-3, service.nmpc.stiff, service.nmpc.substeps
-        )
+        # A batch or an economic optimum goes far from where the model was tried, often to where it is stiff.
+        stiff = True if service.nmpc.stiff is None and (service.batch or service.economics) else service.nmpc.stiff
+        plant = Discretised(model, disturbed, float(self.lengths.max()), 2e-3, stiff, service.nmpc.substeps)
         self.scheme = plant.scheme
-        self._layout = Layout(
-            seconds=1, inputs=len(spec.channels), offsets=len(disturbed), implicit=len(spec.implicit),
-            scale=self._count, centre=len(variables.watched), error_scale=len(variables.watched),
-            reference=len(variables.controlled), tracking=len(variables.controlled),
-            free=self._moves, moving=self._moves, resting=self._moves, target=self._moves,
-            **{f"taps{j}": taps.shape[1] for j, taps in self._taps.items()},
-        )  # fmt: skip
-        self.problem = self._problem(plant)
-        self.solver = Solver(self.problem, cache)
+        self._form = form = Formulation(model, variables, plant, self.edges, len(disturbed), economics)
+        self.problem, self._layout = form.problem, form.layout
+        self.solver = self._tree(model, service, disturbed, cache) if service.robust else Solver(self.problem, cache)
+        self._damping, self._priced, self._remaining = 0.0, economics is not None, np.inf
         self._p = self._layout.views(self.solver.p)
         self._predicted = np.zeros((len(self.edges), len(variables.controlled)))
-        self._along_horizon = self._controlled.map(len(self.edges))
+        self._along_horizon = form.controlled.map(len(self.edges))
         self._buffer, self._predict = bind(self._along_horizon, [self.solver.x, self.solver.p], [self._predicted])
         self._p["seconds"][:-1, 0] = self.lengths
-        for j, taps in self._taps.items():
+        for j, taps in form.taps.items():
             self._p[f"taps{j}"][:] = np.vstack([taps, taps[-1]])
         # A move may be as large as the cycles that it stands for; a blocked one stands for its whole block.
         starts = np.flatnonzero(self._free)
@@ -111,74 +116,20 @@ class Nmpc:
         self._reach = np.vstack([[0], np.cumsum(self._cycles * self._free, axis=0)]) * variables.max_move
         later = np.minimum(self.edges + service.sample_time, self.edges[-1])
         self._shift = np.array([np.interp(later, self.edges, unit) for unit in np.eye(len(self.edges))]).T
-        self.warm = False
+        self.warm, self._since_search = False, _SEARCH_EVERY
         self._loaded_limits: tuple | None = None
         self._tail_at: tuple[np.ndarray, np.ndarray] | None = None
 
-    def _problem(self, plant: Discretised) -> Problem:
-        variables, moves, count, symbol = self._variables, self._moves, self._count, plant.symbol
-        watch = plant.function(variables.watched)
-        older = [0] * moves
-        for c, taps in self._taps.items():
-            older[self._loops[c]] = max(older[self._loops[c]], taps.shape[1] - 2)
-        state, arguments = watch.sx_in()
-        self._direct = [c for c in self._taps if ca.depends_on(watch(state, arguments), arguments[c])]
-        x, change = symbol.sym("x", moves + count + sum(older) + len(self._direct)), symbol.sym("du", moves)
-        vector = symbol.sym("p", self._layout.size)
-        p = self._layout.symbols(vector)
-        last, states = x[:moves, 0], x[moves : moves + count, 0] * p["scale"]
-        planned = last + p["free"] * change
-        rest_of_x = iter(entries(x[moves + count :, 0]))
-        lines = [[planned[j], last[j], *islice(rest_of_x, length)] for j, length in enumerate(older)]
-        felt, felt_before = entries(p["inputs"]), entries(p["inputs"])
-        for c, j in self._loops.items():
-            felt[c], felt_before[c] = (variables.low[j] + variables.span[j] * share for share in (planned[j], last[j]))
-        shares = {
-            c: ca.dot(p[f"taps{c}"], ca.vertcat(*lines[self._loops[c]][: taps.shape[1]])) + p["inputs"][c]
-            for c, taps in self._taps.items()
-        }
-        for channels, values in ((felt, shares), (felt_before, dict(zip(self._direct, rest_of_x)))):
-            for c, share in values.items():
-                channels[c] = variables.low[self._loops[c]] + variables.span[self._loops[c]] * share
-        carried = [*(entry for line in lines for entry in line[1:-1]), *(shares[c] for c in self._direct)]
-        self._line_loops = np.repeat(np.arange(moves), older)
-        rest = [p["offsets"], p["implicit"]]
-        held = ca.vertcat(*felt, *rest)
-        after = plant.advance(states, held, p["seconds"])
-        watched = watch(states, ca.vertcat(*felt_before, *rest))
-        self._controlled = function_of([x, vector], [watched[: len(variables.controlled), 0]])
-        errors = p["tracking"] * (watched[: len(variables.controlled), 0] - p["reference"])
-        tracked = errors[np.flatnonzero(variables.tracks).tolist() or [0], 0]
-        residuals = ca.vertcat(tracked, p["moving"] * change, p["resting"] * (planned - p["target"]))
-        soft = ((watched - p["centre"]) / p["error_scale"])[variables.limited.tolist(), 0]
-        following = ca.vertcat(planned, after / p["scale"], *carried)
-        both = ca.vertcat(change, x)
-        if plant.sparse:
-            directions = (ca.jacobian(part, both) for part in (states, held))
-            of_states = ca.mtimes(ca.diag(1 / p["scale"]), plant.sensitivities(after, held, p["seconds"], *directions))
-            slopes = ca.vertcat(ca.jacobian(planned, both), of_states, *(ca.jacobian(one, both) for one in carried))
-        else:
-            slopes = ca.jacobian(following, both)
-        # The terminal cost takes the states' drift as rates, which spares the solver one more integration.
-        rates = plant.field(states, held) / p["scale"]
-        lasting = ca.vertcat(tracked, residuals[-moves:])
-        final = ca.vertcat(lasting, rates, ca.vertcat(symbol(0, 1), *carried) - x[moves + count :, 0])
-        linear = [slopes, ca.jacobian(lasting, both), ca.jacobian(rates, x)[:, moves : moves + count]]
-        self._linearise = Evaluator([x, change, vector], linear, matrices=[0, 1, 2])
-        final = ca.substitute(final, change, symbol.zeros(moves))
-        intervals = len(self.lengths)
-        return Problem(
-            x,
-            change,
-            vector,
-            following,
-            residuals,
-            final,
-            soft,
-            intervals,
-            moves,
-            slopes=slopes if plant.sparse else None,
-        )
+    def _tree(self, model: Model, service: ServiceFile, disturbed: list[str], cache: Path) -> TreeSolver:
+        nominal = [{**model.spec.constants, **model.parameters}[name] for name in service.robust]
+        if (seconds := solve_seconds(self.problem, 2 ** len(nominal))) > service.sample_time:
+            raise service.error(
+                ("robust",),
+                f"its {2 ** len(nominal) + 1} branches would take about {seconds:.2g} s, and a cycle has {service.sample_time:g} s. "
+                "Keep only the ranges that matter most, lower nmpc.intervals, or lengthen sample_time.",
+            )
+        places = [self._layout.slices["offsets"].start + disturbed.index(name) for name in service.robust]
+        return TreeSolver(self.problem, places, np.array(list(product(*service.robust.values()))) - nominal, cache)
 
     def tune(self, weights: Weights) -> None:
         p, variables, period = self._p, self._variables, weights.response_time
@@ -217,7 +168,7 @@ class Nmpc:
     ) -> str:
         """`felt` is the channels now, and `offsets` has a row a node."""
         p, variables, solver, weights = self._p, self._variables, self.solver, self._weights
-        reference, low, high, target, behind, led = aims
+        reference, low, high, target, behind, led, coming, remaining, pricing = aims
         now = variables.shares(inputs[variables.manipulated])
         p["inputs"][:], p["offsets"][:], p["implicit"][:], p["centre"][:] = felt, offsets, implicit, watched
         if self._timing.clock_rate:
@@ -225,17 +176,25 @@ class Nmpc:
         solver.start[: self._moves + self._count] = np.concatenate([now, states / weights.state_scale])
         if history.any_delayed:
             self._load_delays(inputs, felt, history, now)
+        p["inputs"] += coming
+        used = self._shorten(remaining)
         ramp = self.edges[:, None] * variables.ramp
-        ramped = goals.ramped + np.minimum(np.maximum(reference - goals.ramped, -ramp), ramp) + behind
+        ramped = goals.ramped + np.minimum(np.maximum(reference - goals.ramped, -ramp), ramp)
         asked, pulled, count = ~np.isnan(reference), ~np.isnan(target), len(reference)
-        p["reference"][:], p["target"][:] = np.where(asked, ramped, 0), np.where(pulled, variables.shares(target), 0)
+        p["reference"][:], p["target"][:] = (
+            np.where(asked, ramped + behind, 0),
+            np.where(pulled, variables.shares(target), 0),
+        )
         # Beyond a full move's reach an error's pull stops growing, as in Huber's loss, so that zones can outweigh it.
-        errors = asked * np.abs(p["reference"][[1, -1]] - watched[:count]).max(axis=0) / weights.error_scale[:count]
+        errors = np.where(asked, np.abs(ramped[[1, -1]] - watched[:count]).max(axis=0), 0) / weights.error_scale[:count]
         pulls = np.minimum(errors, variables.greatest_pull)
         importance = goals.weight * asked * variables.greatest_pull / np.maximum(errors, variables.greatest_pull)
-        p["tracking"][:] = self._tracking * np.sqrt(importance / (_LED if led else 1))
+        p["tracking"][:] = self._tracking * np.sqrt(used * importance / (_LED if led else 1))
         p["resting"][:] = self._resting * pulled * np.sqrt(_LED if led else 1)
-        severity = self._severity * (1 + _ZONE_STIFFENING * (variables.outranks @ (goals.weight * pulls)))
+        pull = variables.outranks @ (goals.weight * pulls) + (pricing.pull if pricing else 0)
+        severity = self._severity * np.maximum(used, _UNUSED) * (1 + _ZONE_STIFFENING * pull)
+        if pricing:
+            self._load_economics(pricing, states)
         solver.linear[:], solver.quadratic[:] = _ZONE_COST[0] * severity, _ZONE_COST[1] * severity
         self._load_input_limits(goals, now)
         solver.soft_low[:] = ((low - watched) / weights.error_scale)[variables.limited]
@@ -247,12 +206,75 @@ class Nmpc:
             if status != "ok":
                 self.warm = False
                 status = self._iterate(damping)
+        self._since_search += 1
+        if self._since_search >= _SEARCH_EVERY and (status != "ok" or self._violation() > _WORTH_A_SEARCH):
+            status = self._search(status)
         self.warm = status == "ok"
         return status
+
+    def _violation(self) -> float:
+        """The plan's mean excess over its limits, in error scales and by their ranks."""
+        solver = self.solver
+        if not solver.soft_low.size:
+            return 0.0
+        (values,) = self._form.soft.rows(solver.x, solver.p)
+        excess = np.maximum(np.maximum(solver.soft_low - values, values - solver.soft_high), 0)
+        return float((excess * solver.linear).sum() / solver.linear.sum() * excess.shape[1])
+
+    def _search(self, status: str) -> str:
+        """A way to keep the limits may lie beyond a hill, as starving a culture does. So runs with all inputs low, and
+        all high, are tried as first guesses.
+        """
+        solver, moves, self._since_search = self.solver, self._moves, 0
+        least, best = self._violation() if status == "ok" else np.inf, (solver.x.copy(), solver.u.copy())
+        for ends in (solver.x_low, solver.x_high):
+            solver.x[0] = solver.start
+            for stage in range(len(solver.u)):
+                solver.u[stage] = (ends[stage + 1] - solver.x[stage, :moves]).clip(
+                    solver.u_low[stage], solver.u_high[stage]
+                )
+                solver.x[stage + 1] = self._form.following(solver.x[stage], solver.u[stage], solver.p[stage])[0]
+            if isinstance(solver, TreeSolver):
+                solver.apart[:] = 0
+            # A guess that breaks the limits more than the plan does is not worth a solve.
+            promising = np.isfinite(solver.x).all() and self._violation() < least / 2
+            if (
+                promising
+                and solver.solve(*_COLD, self._damping) in ("converged", "unconverged")
+                and self._violation() < least / 2
+            ):
+                status, least, best = "ok", self._violation(), (solver.x.copy(), solver.u.copy())
+        solver.x[:], solver.u[:] = best
+        return status
+
+    def _shorten(self, remaining: float) -> np.ndarray | float:
+        """Intervals beyond the batch's end get no length. Returns the share of each node's interval that is left."""
+        if remaining >= self.edges[-1] and self._remaining >= self.edges[-1]:
+            return 1.0
+        self._remaining, self._tail_at = remaining, None
+        self._p["seconds"][:-1, 0] = seconds = (remaining - self.edges[:-1]).clip(0, self.lengths)
+        return np.append(1, seconds / self.lengths)[:, None]
+
+    def _load_economics(self, pricing: Pricing, states: np.ndarray) -> None:
+        p, period = self._p, self._weights.response_time
+        halves = p["seconds"][:-1] / 2 * pricing.weight / period
+        p["prices"][:], p["ahead"][:], p["behind"][:] = pricing.prices, 0, 0
+        if pricing.at_end:
+            p["behind"][-1] = pricing.weight * self.edges[-1] / period
+        else:
+            p["ahead"][:-1], p["behind"][1:] = halves, halves
+        p["worth"][-1] = pricing.worth * pricing.weight / period
+        p["level"][:] = (p["ahead"] + p["behind"]) * pricing.present + p["worth"] @ states[:, None]
+        # Gauss-Newton sees no curvature in an economic cost, so each stage is given about that of a tracking error.
+        self._damping = pricing.pull * float(self.lengths.mean()) / period
 
     def _load_terminal_cost(self) -> None:
         """Anew only when the horizon's end, or what is asked there, has changed much."""
         solver, p, moves, count, end = self.solver, self._p, self._moves, self._count, self.solver.x[-1]
+        tail = solver.final_weight[:-1, :-1] if self._priced else solver.final_weight
+        if self._remaining < self.edges[-1]:
+            tail[:] = np.diag(np.where(np.arange(len(tail)) < self._variables.tracks.sum(), 1, _NOTHING))
+            return
         asked = np.concatenate([p[name][-1] for name in ("tracking", "resting", "free")])
         if (
             self._tail_at
@@ -262,7 +284,7 @@ class Nmpc:
             return
         self._tail_at, stage, seconds = (end.copy(), asked), solver.p[-1].copy(), self.lengths[-1]
         stage[self._layout.slices["seconds"]] = seconds
-        slopes, of_lasting, by_state = self._linearise(end, 0, stage)
+        slopes, of_lasting, by_state = self._form.linearise(end, 0, stage)
         lasting, size = len(of_lasting), len(end)
         of_all = np.vstack([of_lasting, np.eye(moves, moves + size) * p["moving"][-2][:, None]])
         steps = min(round(_TAIL_HORIZONS * self.edges[-1] / seconds), _MOST_TAIL_STEPS)
@@ -277,8 +299,8 @@ class Nmpc:
             weight = definite(to_drift.T @ weight[np.ix_(kept, kept)] @ to_drift)
         except (np.linalg.LinAlgError, ValueError):
             weight = np.full(1, np.nan)
-        plain = np.diag(np.where(np.arange(len(kept)) < lasting, 1 + self._weights.response_time / seconds, 1e-12))
-        solver.final_weight[:] = weight if np.isfinite(weight).all() else plain
+        plain = np.diag(np.where(np.arange(len(kept)) < lasting, 1 + self._weights.response_time / seconds, _NOTHING))
+        tail[:] = weight if np.isfinite(weight).all() else plain
 
     def _load_input_limits(self, goals: Goals, now: np.ndarray) -> None:
         variables, solver = self._variables, self.solver
@@ -302,14 +324,14 @@ class Nmpc:
         variables, channels = self._variables, self._p["inputs"]
         for c in np.flatnonzero(history.delayed).tolist():
             decided, share = history.under_way(c)
-            if (j := self._loops.get(c)) is None:
+            if (j := self._form.loops.get(c)) is None:
                 channels[:-1, c] = decided + (1 - share) * inputs[self._timing.sources[c]]
             else:
                 channels[:-1, c] = (decided - share * variables.low[j]) / variables.span[j]
             channels[-1, c] = channels[-2, c]
-        loops = [self._loops[c] for c in self._direct]
-        direct = (felt[self._direct] - variables.low[loops]) / variables.span[loops]
-        self.solver.start[self._moves + self._count :] = np.append(now[self._line_loops], direct)
+        loops = [self._form.loops[c] for c in self._form.direct]
+        direct = (felt[self._form.direct] - variables.low[loops]) / variables.span[loops]
+        self.solver.start[self._moves + self._count :] = np.append(now[self._form.line_loops], direct)
 
     def _iterate(self, damping: float = 0.0) -> str:
         solver, (iterations, tolerance, usable) = self.solver, self._algorithm
@@ -319,9 +341,11 @@ class Nmpc:
             solver.u[:] = solver.x[1:, : self._moves] - solver.x[:-1, : self._moves]
         else:
             solver.x[:], solver.u[:] = solver.start, 0
+            if isinstance(solver, TreeSolver):
+                solver.apart[:] = 0
             iterations, tolerance = max(iterations, _COLD[0]), min(tolerance, _COLD[1])
         self._load_terminal_cost()
-        outcome = solver.solve(iterations, tolerance, damping)
+        outcome = solver.solve(iterations, tolerance, damping + self._damping)
         return "ok" if outcome == "converged" or (outcome == "unconverged" and solver.last_step < usable) else outcome
 
     def planned_inputs(self) -> np.ndarray:
@@ -330,3 +354,13 @@ class Nmpc:
     def predicted(self) -> np.ndarray:
         self._predict()
         return self._predicted.copy()
+
+    def spread(self) -> np.ndarray | None:
+        """The least and the greatest prediction over the branches of a robust plan."""
+        if not isinstance(self.solver, TreeSolver):
+            return None
+        branches = [self._predicted.copy()]
+        for plan in self.solver.corner_plans():
+            evaluate_into(self._along_horizon, plan, [predicted := np.zeros_like(self._predicted)])
+            branches.append(predicted)
+        return np.array([np.min(branches, axis=0), np.max(branches, axis=0)])

@@ -8,14 +8,17 @@ from ..estimation.disturbances import DisturbedModel
 from ..estimation.soft_sensor import Estimate
 from ..service_file import ServiceFile
 from .default_tuning import default_weights, setpoint_lag
+from .economics import Objective
 from .goals import Goals, Plan
 from .horizon import InputHistory
 from .nmpc import Aims, Nmpc, Weights
+from .preview import Preview
 from .targets import Target, TargetStage
 from .variables import Variables
 
 # A soft limit that binds gives a little. More than this, in error scales and in the estimate's deviations, is a violation.
 _VIOLATION, _VIOLATION_SD = 0.05, 3
+_LEAN_GAIN, _MOST_LEAN = 0.2, 0.5  # a cycle; in error scales
 _OUTGROWN = 4  # times a state's scale
 
 
@@ -27,10 +30,15 @@ class Planner:
         assert service.horizon is not None
         self._model, self._period = model, period
         self.variables = variables = Variables(service, model.model)
-        self._watched = np.array([reported.index(name) for name in variables.watched])
-        self.nmpc = Nmpc(model.model, service, variables, model.names, cache)
+        self._watched = np.array([reported.index(name) for name in variables.watched], int)
+        self._economics = service.economics and Objective(service.economics, list(service.prices), model, variables)
+        self.nmpc = Nmpc(
+            model.model, service, variables, model.names, cache, self._economics and self._economics.function
+        )
+        self._preview, self._service = Preview(service, model.model, self.nmpc.edges), service
+        self._lean, self._tuned_at = np.zeros(len(variables.controlled)), 0.0
         self._targets = (
-            TargetStage(model.model, variables, model.names, service.horizon) if service.nmpc.targets else None
+            TargetStage(model.model, variables, model.names, service.horizon) if service.has_targets else None
         )
         self._fading = np.exp(-self.nmpc.edges[:, None] * model.fading)
         self.weights: Weights | None = None
@@ -52,10 +60,17 @@ class Planner:
         goals: Goals,
     ) -> Plan:
         variables, count = self.variables, len(self.variables.controlled)
-        timing = self._model.model.timing
-        clock = felt[-1] / timing.clock_rate if timing.clock_rate else 0.0
+        timing, clock = self._model.model.timing, goals.clock
         if self.weights is None or goals.retune:
             self.tune(default_weights(self._model, variables, self._period, mean, inputs, clock))
+            self._tuned_at = clock
+        elif self._service.batch and abs(clock - self._tuned_at) > self.nmpc.edges[-1]:
+            # A batch's gains grow or fade many times over as it runs.
+            self.weights, self._tuned_at = (
+                default_weights(self._model, variables, self._period, mean, inputs, clock),
+                clock,
+            )
+            self.nmpc.rescale(self.weights)
         states, offsets = mean[: self._model.count], mean[self._model.count :]
         watched = estimate.values[self._watched]
         margin = np.minimum(variables.back_off * estimate.sd[self._watched[:count]], (goals.high - goals.low) / 2)
@@ -71,7 +86,7 @@ class Planner:
         if target:
             spare = ~np.isnan(goals.preferred) | (variables.cost != 0) | target.distant
             aims = Aims(
-                np.where(target.setpoint_given_up, target.watched[:count], goals.setpoint),
+                np.where(target.setpoint_given_up & ~self._preview.follows, target.watched[:count], goals.setpoint),
                 np.where(target.limit_given_up, np.minimum(low, target.watched), low),
                 np.where(target.limit_given_up, np.maximum(high, target.watched), high),
                 np.where(spare, target.inputs, np.nan),
@@ -79,6 +94,7 @@ class Planner:
             )
         if self._lag:
             aims = aims._replace(behind=self._behind(aims.setpoints, watched[:count]))
+        aims = self._looking_ahead(aims, mean, inputs, goals)
         arguments = (states, offsets * self._fading, estimate.implicit, watched, inputs, felt, history, goals, aims)
         status = self.nmpc.solve(*arguments)
         if status != "ok":
@@ -86,7 +102,11 @@ class Planner:
         self._follow_growth()
         binding, given_up = self._explain(target, goals, low, high) if target else ([], [])
         predicted, scale = self.nmpc.predicted(), self.weights.error_scale[:count] if self.weights else 1
-        beyond = np.maximum(goals.low - predicted[1:], predicted[1:] - goals.high).max(axis=0)
+        if self._economics or self._service.robust:
+            self._lean_against(predicted - aims.setpoints - aims.behind + self._lean, goals, scale)
+        spread = self.nmpc.spread()
+        least, most = (predicted, predicted) if spread is None else spread
+        beyond = np.maximum(goals.low - least[1:], most[1:] - goals.high).max(axis=0)
         violated = beyond > np.maximum(_VIOLATION * scale, _VIOLATION_SD * estimate.sd[self._watched[:count]])
         reached = target.watched[:count] if target else None
         return Plan(
@@ -98,7 +118,33 @@ class Planner:
             given_up,
             self.nmpc.solver.iterations,
             violated=[name for name, out in zip(variables.controlled, violated.tolist()) if out],
+            spread=spread,
+            economic_value=self._economics.settings.sign * aims.pricing.present
+            if self._economics and aims.pricing
+            else None,
         )
+
+    def _looking_ahead(self, aims: Aims, mean: np.ndarray, inputs: np.ndarray, goals: Goals) -> Aims:
+        service, clock = self._service, goals.clock
+        # Once a batch has run over its time, the PLC ends it, and until then the horizon is whole again.
+        remaining = service.batch.duration - clock if service.batch and service.batch.duration else np.inf
+        remaining = max(remaining, service.sample_time) if remaining > 0 else np.inf
+        self._lean *= self.nmpc.warm
+        pricing = self._economics and self._economics.pricing(
+            mean, inputs, clock, goals.prices, self.nmpc.edges[-1], bool(self.variables.tracks.any()), not service.batch
+        )
+        return aims._replace(
+            inputs=goals.preferred if service.batch or service.economics else aims.inputs,
+            behind=aims.behind + self._preview.setpoints(clock) + self._lean,
+            coming=self._preview.channels(clock, inputs),
+            remaining=remaining,
+            pricing=pricing,
+        )
+
+    def _lean_against(self, errors: np.ndarray, goals: Goals, scale: np.ndarray | float) -> None:
+        """Economics, and a tree's corners, would trade a little offset. The method of multipliers takes that back."""
+        settled = np.where(goals.ramped == goals.setpoint, errors[len(errors) // 2], 0)
+        self._lean = (self._lean - _LEAN_GAIN * np.nan_to_num(settled)).clip(-_MOST_LEAN * scale, _MOST_LEAN * scale)
 
     def _behind(self, setpoints: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A ramp of the user's own takes the lag's place."""

@@ -9,12 +9,14 @@ from ...models import Model
 from ...models.functions import Evaluator
 from ...models.model import state_scales
 from ...models.model_file import limits_of
+from ..estimation.estimator import unmeasured
 from ..service_file import ServiceFile
 
 # Unless it is ranked itself, a limit outranks every setpoint, and a physical limit outranks everything.
 _LIMITS_FIRST, _PHYSICAL = -1_000, -1_000_000
 # In the NMPC each rank counts this much more than the next, up to a number that keeps the QP well conditioned.
 _RANK_FACTOR, _MOST_RANKS = 5.0, 3
+_ROBUST_BACK_OFF = 2.0  # standard deviations of an unmeasured variable's estimate
 _TRIED_POINTS, _NEARBY = 200, 0.2
 
 
@@ -45,7 +47,13 @@ class Variables:
         self.watched = [*self.controlled, *bounded]
         self.limited = np.flatnonzero([*zoned, *[True] * len(bounded)])
         self.state_low, self.state_high = np.array(list(bounded.values())).reshape(-1, 2).T
-        self.back_off = np.array([table.back_off for table in controlled])
+        hidden = unmeasured(spec, service.measured, service.controlled) if service.robust else []
+        self.back_off = np.array(
+            [
+                max(table.back_off, _ROBUST_BACK_OFF if name in hidden else 0)
+                for name, table in service.controlled.items()
+            ]
+        )
         self.setpoint_rank = np.array([table.priority for table in controlled], int)
         ranks = [table.limit_priority or table.priority + _LIMITS_FIRST for table in controlled]
         self.limit_rank = np.array([*ranks, *[_PHYSICAL] * len(bounded)], int)

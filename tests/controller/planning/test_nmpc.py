@@ -107,7 +107,7 @@ def test_the_constrained_plan_is_ipopts(tanks):
     solution = problem.solve()
     reference = solution.value(inputs).T
     assert reference.max() > 0.999
-    assert solution.value(levels[0]) == pytest.approx(0.42, abs=1e-3)
+    assert cycle.result.plan.controlled[:, 0].max() == pytest.approx(0.42, abs=1e-3)
     np.testing.assert_allclose(cycle.result.plan.inputs / 1e-4, reference, atol=2e-3)
 
 
