@@ -19,6 +19,8 @@ _MOST_SCALAR = 24
 # Chance alone takes the running mean of squared corrections this high about once in a thousand steps.
 _SURPRISED = 2.5
 _STRAIN_MEMORY, _MOST_STRAIN, _QUICKEN, _RELAX = 0.9, 50, 1.3, 0.98
+# Over this memory, corrections are one-sided if their mean is this share of their mean size. Noise gives about 0.15.
+_LEAN_MEMORY, _ONE_SIDED = 0.97, 0.5
 _ROUNDING = 1e-12  # A variance that falls by a smaller share has only been rounded: nothing was measured.
 
 Parts = dict[str, ca.SX]
@@ -36,12 +38,13 @@ class CompiledFilter:
         size, count, outputs, channels = model.size, model.count, len(spec.outputs), len(spec.channels)
         extra, reported = size - count, len(model.reported)
         self.carry = Layout(
-            mean=size, covariance=size**2, haste=extra, strain=extra, trusted=outputs, last=outputs,
-            free=self._free.size, leeway=count, inference=self._inferences.carry.size,
+            mean=size, covariance=size**2, haste=extra, strain=extra, lean=extra, unrest=extra, trusted=outputs,
+            last=outputs, free=self._free.size, leeway=count, inference=self._inferences.carry.size,
         )  # fmt: skip
         self.row = Layout(
             seconds=1, held=channels, inputs=channels, outputs=outputs, beyond=outputs, believed=outputs, given=count,
-            drift=size, once=size, fading=extra, most_haste=extra, noise=outputs, sizes=count, threshold=1,
+            drift=size, once=size, fading=extra, most_haste=extra, wavering_haste=1, noise=outputs, sizes=count,
+            threshold=1,
         )  # fmt: skip
         judged = dict.fromkeys(("expected", "variance", "surprise", "rejected", "accepted", "noise", "change"), outputs)
         self._judged = Layout(**judged, wander=size, impossible=1)
@@ -183,13 +186,19 @@ def _updated(mean: ca.SX, covariance: ca.SX, slopes: ca.SX, errors: ca.SX, noise
 def _hastened(old: Parts, row: Parts, corrections: ca.SX, expected: ca.SX, variances: ca.SX) -> Parts:
     """A disturbance that keeps being corrected by more than the filter expects gets to drift faster.
 
-    What the model gets wrong then lands there, instead of in the hidden states.
+    What the model gets wrong then lands there, instead of in the hidden states. Corrections that go to and fro are
+    noise or the loop's own swing, which haste would feed, so they earn no more than `wavering_haste`.
     """
     measured = (expected > _ROUNDING * variances) * (row["seconds"] > 0)
     strain = _STRAIN_MEMORY * old["strain"] + (1 - _STRAIN_MEMORY) * ca.fmin(corrections**2 / expected, _MOST_STRAIN)
     factor = ca.if_else(strain > _SURPRISED, _QUICKEN, ca.if_else(strain < 1, _RELAX, 1))
-    haste = ca.fmin(ca.fmax(old["haste"] * factor, 1), row["most_haste"])
-    return {"strain": ca.if_else(measured, strain, old["strain"]), "haste": ca.if_else(measured, haste, old["haste"])}
+    surprise = corrections / ca.sqrt(expected)
+    lean, unrest = _LEAN_MEMORY * old["lean"] + surprise, _LEAN_MEMORY * old["unrest"] + ca.fabs(surprise)
+    calmed = ca.fmax(old["haste"] / _QUICKEN, row["wavering_haste"])
+    wavering = (strain > _SURPRISED) * (ca.fabs(lean) < _ONE_SIDED * unrest)
+    most = ca.fmin(row["most_haste"], ca.if_else(wavering, calmed, ca.inf))
+    new = {"strain": strain, "lean": lean, "unrest": unrest, "haste": ca.fmin(ca.fmax(old["haste"] * factor, 1), most)}
+    return {name: ca.if_else(measured, value, old[name]) for name, value in new.items()}
 
 
 def _is_number(values: ca.SX) -> ca.SX:

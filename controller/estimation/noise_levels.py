@@ -15,7 +15,7 @@ from .kalman import Belief
 # With no controller to serve, a disturbance that the bundle knows nothing of is followed over this many samples.
 _SOFT_SENSOR_SAMPLES = 20
 # How far a surprised filter may quicken. A controller passes the filter's jitter on to the valves.
-_MOST_HASTE, _MOST_HASTE_IN_CONTROL = 1e6, 1e4
+_MOST_HASTE, _MOST_HASTE_IN_CONTROL, _WAVERING_HASTE_IN_CONTROL = 1e6, 1e4, 30
 _EARLY_RETUNES, _RETUNE_EVERY = (1, 8, 16, 32, 64), 128  # steps
 _UNKNOWN_FOR = 4  # response times over which a disturbance may have drifted before a cold start
 _KEPT_STARTS = 64
@@ -48,6 +48,7 @@ class Tuning:
         quickening = (model.on_sensors or model.errors) if model.cautious else model.integrating
         quickening = [name for name in quickening if name not in (*settings.drift, *settings.parameters)]
         most = _MOST_HASTE_IN_CONTROL if settings.response_time else _MOST_HASTE
+        levels["wavering_haste"][:] = _WAVERING_HASTE_IN_CONTROL if settings.response_time else most
         # A filter that rejects no outlier takes its noise levels as given.
         levels["most_haste"][:] = [
             most if name in quickening and settings.outlier_threshold < np.inf else 1 for name in model.names

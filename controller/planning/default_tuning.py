@@ -3,7 +3,7 @@
 import contextlib
 
 import numpy as np
-from scipy.linalg import expm, solve_continuous_are
+from scipy.linalg import expm
 
 from ...models import Model
 from ...models.integration import IntegrationError
@@ -131,7 +131,7 @@ class _Point:
         return np.nan_to_num(np.fmin(np.abs(small) / _STEP, swing) * _DISCOUNT).max(axis=(0, 2))
 
     def linear_responses(self) -> np.ndarray:
-        """To full moves. An unstable plant's own would say nothing of how hard to push, so such poles are mirrored."""
+        """To full moves. Fast growth would say nothing of how hard to push, so it is cut to what feedback can hold."""
         model, mean, count = self._model, self._mean, self._model.count
 
         def at(channels: np.ndarray) -> np.ndarray:
@@ -140,7 +140,8 @@ class _Point:
         changes = [at(channels) - at(self._held) for channels in self._stepped(_TINY_STEP * self._inward)]
         pushes, direct = np.split(np.nan_to_num(np.column_stack(changes)) / (_TINY_STEP * self._inward), [count])
         joint = np.zeros((count + len(changes),) * 2)
-        joint[:count] = np.hstack([_mirrored(self._slopes, pushes) if self._unstable else self._slopes, pushes])
+        excess = max(_growth(self._slopes) - _UNSTABLE_SHARE, 0)
+        joint[:count] = np.hstack([self._slopes - excess * np.eye(count), pushes])
         return np.nan_to_num([self.sensors @ expm(joint * time)[:count, count:] + direct for time in _TIMES])
 
     def _stepped(self, shares: np.ndarray) -> list[np.ndarray]:
@@ -157,17 +158,3 @@ class _Point:
             for row, seconds in enumerate(np.diff(_TIMES, prepend=0) * self._period):
                 rows[row] = self._values(vector := self._model.advance(vector, channels, seconds), channels)
         return rows
-
-
-def _mirrored(slopes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
-    """Under the least feedback that stabilises it, which mirrors the unstable poles and leaves the others.
-
-    Time is in response times. Where the inputs cannot reach an unstable mode, all poles are shifted instead.
-    """
-    identity, sizes = np.eye(len(slopes)), np.abs(pushes).max(axis=1)
-    # The margin keeps an integrator off the imaginary axis, where the equation has no solution.
-    with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-        unit = pushes / (sizes.max() or 1)
-        riccati = solve_continuous_are(slopes - 0.1 / _TIMES[-1] * identity, unit, 0 * identity, np.eye(unit.shape[1]))
-        return slopes - unit @ unit.T @ riccati
-    return slopes - _growth(slopes) * identity
