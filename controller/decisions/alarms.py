@@ -97,9 +97,8 @@ def of_estimate(result: Result | None, holding: bool, fatal: bool) -> Iterator[A
             text += " It keeps being restarted." if fatal else " Meanwhile the loops are not moved."
         yield Alarm(ESTIMATE, text, fatal)
     for name in result.estimate.untried if result and result.estimate else ():
-        yield Alarm(
-            f"range:{name}", f"The soft sensor for {name} is outside its training range, and loses its correction."
-        )
+        text = f"The soft sensor for {name} is outside its training range, and loses its correction."
+        yield Alarm(f"range:{name}", f"{text} The loops are not moved." if holding else text, fatal)
 
 
 def of_closures(names: Iterable[str], result: Result | None) -> Iterator[Alarm]:

@@ -217,7 +217,9 @@ class Controller:
     def _absorb(self, cycle: Cycle) -> None:
         if not (cycle.request and cycle.result and (estimate := cycle.result.estimate)):
             return
-        self._doubted.note(self._controls_hidden and bool(estimate.doubt))
+        # While a correction fades, the value's gain is wrong, and control on it would settle far from the setpoint.
+        untried = {same for name in estimate.untried for same in (name, self.spec.outputs[name].equals.strip())}
+        self._doubted.note(self._controls_hidden and bool(estimate.doubt or untried & self.objectives.keys()))
         cycle.qualities |= self._screening.review(estimate, self._inputs_moved)
         cycle.notices += self.laboratory.conclude(cycle.request.lab, cycle.result.lab_objections)
         for name, objective in self.objectives.items():

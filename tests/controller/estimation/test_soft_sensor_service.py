@@ -86,11 +86,14 @@ def test_the_nmpc_controls_the_corrected_value(tmp_path):
     assert abs(run["true.a"][-1] + 0.3 - 2.0) > 0.1, "the model's own equation would have done"
 
 
-def test_a_correction_outside_its_training_range_alarms(tmp_path):
+def test_a_correction_outside_its_training_range_alarms_holds_and_sheds(tmp_path):
     loop = loop_of(tmp_path, ON_PURITY.replace("2.0", "3.5") + publish("purity"), trained().model)
     cycles = steps(loop, 80)
     assert not cycles[3].alarms
-    assert list(cycles[-1].alarms) == ["range:purity"]
+    alarmed = [cycle for cycle in cycles if "range:purity" in cycle.alarms]
+    assert len({cycle.moves["u"] for cycle in alarmed[:30]}) == 1
+    assert cycles[-1].mode.name == "SHED"
+    assert "outside its training range" in cycles[-1].reason
     assert cycles[-1].writes["publish.purity.quality_node"] == 1
 
 
