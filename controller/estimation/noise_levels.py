@@ -177,7 +177,8 @@ class Tuning:
         # The drift at which a filter follows that disturbance with a time constant near the response time.
         responsive = self._seconds / response_time**2 / np.where(strength > 0, strength, np.inf)
         # One that the sensors hardly feel in that time must not be allowed to throw the states about instead.
-        boldest = np.max(on_states / scales[:, None], axis=0, initial=0)
+        # A deviation variable at rest is as small as the noise, which says nothing of how far it may go.
+        boldest = np.max(on_states / np.maximum(scales, self._sizes)[:, None], axis=0, initial=0)
         responsive = np.minimum(responsive, 0.03**2 / response_time / (boldest**2 + 1e-300))
         for index, name in enumerate(model.names):
             drift = max(self._least_drift[index], responsive[index] if name in model.integrating else 0)
