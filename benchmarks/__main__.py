@@ -14,6 +14,7 @@ MODULES = (
     "logs",
     "soak",
     "control",
+    "plants",
     "service",
     "diagnosis",
     "formulas",

@@ -20,7 +20,7 @@ from .cases import tank_files
 from .figures import show, target
 
 
-def _stopwatch(owner: Any, method: str) -> list[float]:
+def stopwatch(owner: Any, method: str) -> list[float]:
     times, plain = [], getattr(owner, method)
 
     def timed(*arguments: Any) -> Any:
@@ -64,7 +64,7 @@ def _do_mpc_in_place(loop: ClosedLoop) -> list[float]:
     parameters = mpc.get_p_template(1)
     mpc.set_p_fun(lambda _: parameters)
     mpc.setup()
-    times = _stopwatch(mpc, "make_step")
+    times = stopwatch(mpc, "make_step")
 
     def plan(mean: np.ndarray, estimate: Any, inputs: np.ndarray, felt: Any, history: Any, goals: Any) -> Plan:
         parameters["_p", 0, "d"], parameters["_p", 0, "aims"] = mean[4:], [goals.setpoint[1], 0.25]
@@ -89,14 +89,14 @@ def against_do_mpc() -> None:
     for loop in (ours, peer):
         loop.run(24)
     peer_times = _do_mpc_in_place(peer)
-    cycle_times, solver_times = _stopwatch(ours, "compute"), _stopwatch(ours.engine.planner.nmpc.solver, "solve")
+    cycle_times, solver_times = stopwatch(ours, "compute"), stopwatch(ours.engine.planner.nmpc.solver, "solve")
     for _ in range(9):  # In turns, so that both meet the same noise.
         ours.run(800), peer.run(800)
     named = {"our whole cycle": cycle_times, "the acados call in it": solver_times, "do-mpc's step": peer_times}
     show(("ms", "median", "p99"), *((name, *np.quantile(times, [0.5, 0.99])) for name, times in named.items()))
     gap = 1e3 * np.abs(ours.trace.series()["true.h2"] - peer.trace.series()["true.h2"])
     show(("the closed loops differ in LI 2 by, mm:", "median", float(np.median(gap)), "largest", float(gap.max())))
-    target("do-mpc / ours", np.median(peer_times) / np.median(cycle_times), ">=", 15)
+    target("do-mpc / ours", np.median(peer_times) / np.median(cycle_times), ">=", 25)
     target("ours / the acados call", np.median(cycle_times) / np.median(solver_times), "<=", 2.5)
 
 
@@ -136,7 +136,7 @@ def growth() -> None:
         with tempfile.TemporaryDirectory() as folder:
             loop = _chain(Path(folder), tanks, intervals)
         loop.run(30)
-        cycle_times, solver_times = _stopwatch(loop, "compute"), _stopwatch(loop.engine.planner.nmpc.solver, "solve")
+        cycle_times, solver_times = stopwatch(loop, "compute"), stopwatch(loop.engine.planner.nmpc.solver, "solve")
         assert (loop.run(200).series()["mode"][3:] == 2).all()
         rows.append((tanks, intervals, *np.quantile(cycle_times, [0.5, 0.99]), float(np.median(solver_times))))
     show(("states", "intervals", "cycle, median ms", "p99", "acados, median ms"), *rows)
