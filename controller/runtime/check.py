@@ -19,6 +19,7 @@ from ..engine import Engine
 from ..estimation.disturbances import likely_points
 from ..estimation.estimator import unmeasured, untested
 from ..service_file import ServiceFile, physical_range
+from .model_findings import model_findings
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ def check_service(settings: ServiceFile, offline: bool = False) -> list[Finding]
     hidden = unmeasured(model.spec, settings.measured, [*settings.publish, *settings.controlled])
     if hidden and (note := untested(model, hidden)):
         findings.append(Finding("warning", note))
+    findings += [Finding(*found) for found in model_findings(settings, model)]
     longest = model.timing.delays.max(initial=0)
     if settings.horizon and longest > settings.horizon / 2:
         findings.append(
@@ -91,6 +93,7 @@ def trial_solve(engine: Engine, model: Model, settings: ServiceFile) -> str:
         for tag in settings.tags()
         if tag.key.endswith(("setpoint_node", "time_node")) or tag.key.startswith("lab")
     }
+    values["batch.time_node"] = 0.0
     controller = Controller(settings, spec)
     cycle = controller.begin(values, {tag.key: Encoding() for tag in settings.tags()})
     result = engine.step(cycle.request) if cycle.request else None
