@@ -136,27 +136,45 @@ def trial(
     """Try a tuning in closed loop, in seconds and with no sockets."""
     from ..controller import ServiceFile
     from ..simulator import Scenario
+    from ..simulator.scenario import SERVICE_FAULTS
     from ..workflows import run_trial
 
     for output in filter(None, (out, plot)):
         protect_inputs(output, [service, *filter(None, [scenario])])
     with working():
         trace = run_trial(ServiceFile.load(service), Scenario.open(scenario) if scenario else None, duration)
-    figures = trace.figures()
+    figures, whole_run = trace.figures(), trace.figures(whole_run=True)
+    in_control = float((trace.series()["mode"] == 2).mean())
     rows = [
-        (f"{kind.replace('_', ' ')} of {name}", value)
-        for kind, values in figures.items()
+        (f"{kind.replace('_', ' ')} of {name}{span}", value)
+        for span, part in (("", figures), (", whole run", whole_run))
+        for kind, values in part.items()
         for name, value in values.items()
     ]
-    rows.append(("share of the time in control", float((trace.series()["mode"] == 2).mean())))
-    if scenario and Scenario.open(scenario).expect:
-        say("A trial does not judge the scenario's expectations; `hybridloop accept` does.")
+    rows.append(("share of the time in control", in_control))
+    verdicts = [*(f"Shed at {seconds:g} s: {why}" for seconds, why in trace.sheds), *_verdicts(trace.outcomes)]
+    if scenario and any(event.fault in SERVICE_FAULTS for event in Scenario.open(scenario).events):
+        say(
+            "A trial leaves out faults of the service itself, so expectations of them may fail; use `hybridloop accept`."
+        )
     if plot:
-        trace.write_plot(plot, f"Trial of {service.name}", ["Simulated plant."], [("figure", "value"), *rows])
+        trace.write_plot(
+            plot, f"Trial of {service.name}", ["Simulated plant.", *verdicts], [("figure", "value"), *rows]
+        )
     if out:
         trace.series().write_csv(out)
-    lines = [*(f"At {seconds:g} s: {text}" for seconds, text in trace.marks[:10]), *table(rows), f"Plot: {plot}"]
-    result(as_json, {**figures, "in_control": rows[-1][1], "plot": plot, "out": out}, lines)
+    lines = [
+        *(f"At {seconds:g} s: {text}" for seconds, text in trace.marks[:10]),
+        *table(rows),
+        *verdicts,
+        f"Plot: {plot}",
+    ]
+    story = {
+        "whole_run": whole_run,
+        "sheds": [{"seconds": seconds, "reason": why} for seconds, why in trace.sheds],
+        "expectations": [vars(outcome) for outcome in trace.outcomes],
+    }
+    result(as_json, {**figures, "in_control": in_control, **story, "plot": plot, "out": out}, lines)
 
 
 @reads_logs("max_gap", "merge")
@@ -181,6 +199,10 @@ def replay(
     )
 
 
+def _verdicts(outcomes: "list[Outcome]") -> list[str]:
+    return [f"PASS  {o.name}" if o.passed else f"FAIL  {o.name}: {o.detail}" for o in outcomes]
+
+
 def _report(
     scenario: Path, outcomes: "list[Outcome]", junit: Path | None, as_json: bool, data: dict, summary: str
 ) -> None:
@@ -188,8 +210,7 @@ def _report(
 
     if junit:
         write_junit(junit, scenario.stem, outcomes)
-    lines = [f"PASS  {o.name}" if o.passed else f"FAIL  {o.name}: {o.detail}" for o in outcomes]
-    result(as_json, data | {"expectations": [vars(outcome) for outcome in outcomes]}, [*lines, summary])
+    result(as_json, data | {"expectations": [vars(outcome) for outcome in outcomes]}, [*_verdicts(outcomes), summary])
     raise typer.Exit(0 if all(outcome.passed for outcome in outcomes) else 1)
 
 

@@ -13,6 +13,7 @@ from ..controller.decisions.controller import Controller
 from ..controller.decisions.cycle import Cycle
 from ..controller.decisions.supervisor import Mode
 from ..models import Series
+from ..simulator.expectations import Outcome
 
 MAX_CYCLES = 1_000_000
 
@@ -25,6 +26,9 @@ class Trace:
         self.service: ServiceFile = controller.service
         self.rows: list[dict[str, float]] = []
         self.marks: list[tuple[float, str]] = []
+        self.sheds: list[tuple[float, str]] = []  # when each began, and why
+        self.outcomes: list[Outcome] = []  # of a trial's expectations
+        self._asked: list[dict[str, float]] = []  # the setpoints, which out of control no ramp leads to
 
     def add(
         self, seconds: float, cycle: Cycle, truth: dict[str, float] | None = None, controller: Controller | None = None
@@ -34,6 +38,11 @@ class Trace:
         before = self.rows[-1]["mode"] if self.rows else cycle.mode
         if cycle.mode != before and Mode.CONTROL in (before, cycle.mode) and len(self.rows) > 3:
             self.marks.append((seconds, f"Mode {cycle.mode.name.lower()}. {cycle.reason}"))
+        if cycle.mode == Mode.SHED and not (self.rows and before == Mode.SHED):
+            self.sheds.append((seconds, controller.shed_reason))
+        self._asked.append(
+            {name: o.ramped if cycle.mode == Mode.CONTROL else o.setpoint for name, o in controller.objectives.items()}
+        )
         if estimate := cycle.result and cycle.result.estimate:
             row |= zip(cycle.names, estimate.values.tolist())
         row |= {
@@ -49,17 +58,16 @@ class Trace:
         columns = {name: np.array([row.get(name, math.nan) for row in self.rows]) for name in names}
         return Series(columns.pop("time"), columns)
 
-    def figures(self) -> dict[str, dict[str, float]]:
-        """Over the cycles in control, from the true values where the plant is simulated."""
+    def figures(self, whole_run: bool = False) -> dict[str, dict[str, float]]:
+        """Over the cycles in control, or over all; from the true values where the plant is simulated."""
         series, step = self.series(), self.service.sample_time
-        active = series["mode"] == 2
+        active = (series["mode"] == Mode.CONTROL) | whole_run
         figures: dict[str, dict[str, float]] = {"integrated_error": {}, "largest_violation": {}, "input_travel": {}}
         for name, table in self.service.controlled.items():
             values = series.columns.get(f"true.{name}", series.columns.get(name, series.time * math.nan))[active]
             if table.tracks:
-                figures["integrated_error"][name] = float(
-                    np.nansum(np.abs(values - series[f"{name}.setpoint"][active])) * step
-                )
+                setpoints = np.array([asked[name] for asked in self._asked])[active]
+                figures["integrated_error"][name] = float(np.nansum(np.abs(values - setpoints)) * step)
             if math.isfinite(table.min) or math.isfinite(table.max):
                 figures["largest_violation"][name] = float(
                     np.fmax.reduce(np.maximum(table.min - values, values - table.max), initial=0)

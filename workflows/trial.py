@@ -44,6 +44,7 @@ class ClosedLoop:
     def run(self, duration: float) -> Trace:
         for _ in range(max(round(duration / self.controller.service.sample_time), 1)):
             self.step()
+        self.trace.outcomes = self.rig.outcomes()
         return self.trace
 
 
