@@ -54,15 +54,19 @@ def read_signals(path: Path, source: Source, tags: Collection[str]) -> list[Sign
         axis = read_time(block, lines, numbers, source, tags)
         rest = [c for c in block if c is not tag and all(c is not used for used in axis.columns)]
         signals += (
-            _long(tag, rest, axis, lines, numbers, source) if tag else _wide(rest, axis, lines, numbers, source, path)
+            _long(tag, rest, axis, lines, numbers, source)
+            if tag
+            else _wide(rest, axis, lines, numbers, source, path, tags)
         )
-        claimed = [
-            c for c in axis.columns if c.kind == Kind.NUMBER and (c.name in tags or split_unit(c.name)[0] in tags)
-        ]
-        signals += _wide(claimed, axis, lines, numbers, source, path)
+        signals += _wide([c for c in axis.columns if _is_claimed(c, tags)], axis, lines, numbers, source, path, tags)
     if not signals:
         raise source.error("it has no column of numbers beside the time.")
     return signals
+
+
+def _is_claimed(column: Column, tags: Collection[str]) -> bool:
+    """Numbers that the model asks for are a tag, whatever else their name suggests."""
+    return column.kind == Kind.NUMBER and (column.name in tags or split_unit(column.name)[0] in tags)
 
 
 def _is_row_number(column: Column, columns: list[Column]) -> bool:
@@ -133,15 +137,24 @@ def _apply_quality(
 
 
 def _wide(
-    columns: list[Column], axis: TimeAxis, lines: pl.Series, numbers: Numbers, source: Source, path: Path
+    columns: list[Column],
+    axis: TimeAxis,
+    lines: pl.Series,
+    numbers: Numbers,
+    source: Source,
+    path: Path,
+    wanted: Collection[str],
 ) -> list[Signal]:
+    speaks_of = {c.position: None if _is_claimed(c, wanted) else quality_of(c) for c in columns}
     stems = {
-        re.sub(r"[ _.:/-]*valuey?$", "", folded(split_unit(c.name)[0])): c for c in columns if quality_of(c) is None
+        re.sub(r"[ _.:/-]*valuey?$", "", folded(split_unit(c.name)[0])): c
+        for c in columns
+        if speaks_of[c.position] is None
     }
-    anonymous = [c for c in columns if quality_of(c) == "" or (not c.name and speaks_in_words(c))]
+    anonymous = [c for c in columns if speaks_of[c.position] == "" or (not c.name and speaks_in_words(c))]
     judged: dict[int, list[Column]] = {}
     for index, column in enumerate(columns):
-        if (subject := quality_of(column)) and subject in stems:
+        if (subject := speaks_of[column.position]) and subject in stems:
             judged[column.position] = [stems[subject]]
         elif any(column is c for c in anonymous) and len(anonymous) > 1 and index:
             judged[column.position] = [columns[index - 1]]

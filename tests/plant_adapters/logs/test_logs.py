@@ -344,3 +344,9 @@ def test_a_number_that_looks_like_a_fault_marker_is_pointed_out(tmp_path, values
 
 def test_a_column_of_nothing_but_ledger_negatives(read):
     same(read("time,a,b\n0,(1.5),20-\n1,(2.5),3.5-\n"), a=[-1.5, -2.5], b=[-20, -3.5])
+
+
+@pytest.mark.parametrize("name", ["quality", "u_status"])
+def test_a_column_that_the_model_asks_for_is_no_status(tmp_path, name):
+    path = write(tmp_path / "log.csv", f"time,u,{name},{name}.q\n0,1,93.5,192\n1,2,95.1,0\n2,3,97.2,192\n")
+    same(read_log(path, tags=["u", name]), u=[1, 2, 3], **{name: [93.5, NAN, 97.2]})
