@@ -1,7 +1,7 @@
 """For one hidden output: the free run, the filter, either with a learned correction, or a plain lagged regression."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,11 @@ class Samples:
     stages: np.ndarray  # by sample, signal and lag
     residual: np.ndarray  # which signals are residuals
     usable: np.ndarray  # which signals may be read
+
+    def part(self, rows: np.ndarray) -> "Samples":
+        by_sample = (column[rows] for column in (self.truth, self.folds, self.free, self.filtered, self.stages))
+        truth, folds, free, filtered, stages = by_sample
+        return Samples(truth, folds, free, filtered, stages, self.residual, self.usable)
 
 
 @dataclass(frozen=True)
@@ -80,9 +85,23 @@ def _mean(samples: Samples, members: Sequence[Method]) -> Method:
 
 
 def _best(samples: Samples, label: str, shares: tuple[float, float], signals: np.ndarray) -> Method:
-    tried = list(_ridge_fits(samples, label, shares, signals))
+    """With the best setting. Each fold is scored with the setting that the other folds choose among themselves.
+
+    Scored on the folds that chose it, the luckiest of dozens of settings would beat methods that have none to choose.
+    """
+    tried, folds = list(_ridge_fits(samples, label, shares, signals)), set(samples.folds.tolist())
+    best = tried[_most_cautious(tried)]
+    values = best.held_out.copy()
+    for fold in folds if len(folds) > 2 else ():
+        rows = samples.folds == fold
+        setting = _most_cautious(list(_ridge_fits(samples.part(~rows), label, shares, signals)))
+        values[rows] = tried[setting].held_out[rows]
+    return replace(best, held_out=values, rmse=_rms(samples.truth - values))
+
+
+def _most_cautious(tried: Sequence[Method]) -> int:
     least = min(method.rmse for method in tried)
-    return next(method for method in tried if method.rmse <= TIE * least)
+    return next(index for index, method in enumerate(tried) if method.rmse <= TIE * least)
 
 
 def _ridge_fits(samples: Samples, label: str, shares: tuple[float, float], signals: np.ndarray) -> Iterator[Method]:

@@ -29,10 +29,10 @@ _OF_SIZES, _OF_TIMES, _OF_NOISE, _OF_DECLARED_NOISE = 1.5, 1.2, 0.7, 0.2
 # No filter describes a real plant exactly, so thousands of one sensor's samples must not outvote all other evidence.
 _MOST_SAMPLES = 300
 _HUBER = 3.0  # standard deviations, beyond which an error counts linearly
-_ITERATIONS, _DIFFERENCE, _LONGEST_STEP, _LEAST_GAIN = 6, 0.05, 2.0, 1.0
+_ITERATIONS, _DIFFERENCE, _LONGEST_STEP, _LEAST_GAIN = 5, 0.05, 2.0, 1.0
 _MOST_SOURCES = 10  # Beyond so many of a kind, they keep their prior proportions and share one factor.
 # Rows are limited so that a fit runs about this many of the filter's instructions: a count keeps results repeatable.
-_WORK, _FEWEST_ROWS, _MOST_ROWS = 2e9, 60, 4 * _MOST_SAMPLES
+_WORK, _FEWEST_ROWS, _MOST_ROWS = 1.3e9, 60, 4 * _MOST_SAMPLES
 _UNNOTICED = 0.3  # of an output's held-out error: so large a change adds under 5 % to it
 _HUGE = 1e30  # An error so large that all other variance vanishes beside its own.
 _LEAST_MISFIT = 0.05  # of the noise's variance: even a perfect structure is uncertain in its fitted values

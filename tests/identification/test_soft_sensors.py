@@ -10,7 +10,7 @@ from hybridloop.controller import estimate
 from hybridloop.identification import Options, identify
 from hybridloop.identification.results.assembly import held_out_stretches
 from hybridloop.identification.soft_sensors import training
-from hybridloop.identification.soft_sensors.corrections import Method, Samples, combined
+from hybridloop.identification.soft_sensors.corrections import Method, Samples, combined, methods
 from hybridloop.identification.soft_sensors.error_model import Levels, fit_error_model
 from hybridloop.identification.soft_sensors.replay import Run, cautious_filter, replay
 from hybridloop.identification.soft_sensors.trust import with_tested_trust
@@ -132,6 +132,16 @@ def test_methods_that_do_about_as_well_are_averaged(regression, members):
     shares = np.array([chosen.free, chosen.filtered, chosen.offset])
     assert np.count_nonzero(shares) == members and chosen.rmse <= min(sizes.values())
     assert chosen.held_out == pytest.approx(shares @ [method.held_out for method in tried])
+
+
+def test_signals_that_know_nothing_do_not_seem_to_help():
+    gains = []
+    for seed in range(40):
+        random, none, both = np.random.default_rng(seed), np.zeros(12), np.ones(3, bool)
+        truth, stages = random.standard_normal(12), random.standard_normal((12, 3, 7))
+        tried = methods(Samples(truth, np.arange(12) // 4, none, none, stages, ~both, both))
+        gains.append(tried[3].rmse / tried[0].rmse)
+    assert np.mean(gains) >= 1
 
 
 def test_the_deviation_is_calibrated_on_a_fresh_run():
