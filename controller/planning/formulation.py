@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ...models import Model
-from ...models.equations import entries
+from ...models.equations import column, entries
 from ...models.functions import Evaluator, Layout, function_of
 from ..acados import Problem
 from ..acados.discretisation import Discretised
@@ -15,6 +15,17 @@ from .variables import Variables
 
 # acados minimises squares, so an economic cost c enters as the root of 2 (c + this). Its gradient is then exact.
 _HEADROOM = 1e4
+_RUNNING_OUT = 0.1  # of a state's scale
+
+
+def _continued(field: ca.Function, floors: list[float]) -> ca.Function:
+    """The rates, carried on below the floors by reflection through them, so that they keep their slopes.
+
+    A batch may run along a floor for hours. With flat rates just below it, feed would seem to have no effect.
+    """
+    state, held = field.sx_in()
+    kept = column(ca.fmax(one, floor) if floor > -np.inf else one for one, floor in zip(entries(state), floors))
+    return ca.Function("field", [state, held], [2 * field(kept, held) - field(2 * kept - state, held)], {"cse": True})
 
 
 class Formulation:
@@ -22,6 +33,7 @@ class Formulation:
 
     That is a line of older moves for each delayed input, and the last value of each delayed channel that a watched
     variable feels directly. `economics` maps the states, what is held and the prices to a cost.
+    `exhausts` says that the plan may use a state up, and keep it at its `min`.
     """
 
     def __init__(
@@ -30,8 +42,9 @@ class Formulation:
         variables: Variables,
         plant: Discretised,
         edges: np.ndarray,
-        offsets: int,
+        disturbed: list[str],
         economics: ca.Function | None,
+        exhausts: bool,
     ) -> None:
         spec, timing, self._variables = model.spec, model.timing, variables
         self.moves, self.count, controlled = len(variables.manipulated), len(spec.states), len(variables.controlled)
@@ -48,11 +61,19 @@ class Formulation:
             else {}
         )
         self.layout = Layout(
-            seconds=1, inputs=len(spec.channels), offsets=offsets, implicit=len(spec.implicit),
+            seconds=1, inputs=len(spec.channels), offsets=len(disturbed), implicit=len(spec.implicit),
             scale=self.count, centre=len(variables.watched), error_scale=len(variables.watched),
             reference=controlled, tracking=controlled, free=self.moves, moving=self.moves, resting=self.moves,
             target=self.moves, **{f"taps{c}": taps.shape[1] for c, taps in self.taps.items()}, **priced,
         )  # fmt: skip
+        floors = dict(zip(variables.watched[controlled:], variables.state_low.tolist())) if exhausts else {}
+        self._exhaustible = [
+            (place, list(spec.states).index(name), floors[name])
+            for place, name in enumerate(disturbed)
+            if np.isfinite(floors.get(name, np.nan))
+        ]
+        if np.isfinite(list(floors.values())).any():
+            plant.field = _continued(plant.field, [floors.get(name, -np.inf) for name in spec.states])
         self._older = [0] * self.moves
         for c, taps in self.taps.items():
             self._older[self.loops[c]] = max(self._older[self.loops[c]], taps.shape[1] - 2)
@@ -84,6 +105,17 @@ class Formulation:
             [*(entry for line in lines for entry in line[1:-1]), *(shares[c] for c in self.direct)],
         )
 
+    def _offsets(self, states: ca.SX, p: dict[str, ca.SX]) -> ca.SX:
+        """A loss that the model lacks ends with the state that it draws on.
+
+        Were it to go on, the plan would feed to make up for it, and the plant would get all of that feed.
+        """
+        offsets = entries(p["offsets"])
+        for place, index, floor in self._exhaustible:
+            left = ca.tanh(ca.fmax(states[index] - floor, 0) / (_RUNNING_OUT * p["scale"][index]))
+            offsets[place] = ca.fmax(offsets[place], left * offsets[place])
+        return ca.vertcat(*offsets) if self._exhaustible else p["offsets"]
+
     def _problem(
         self, plant: Discretised, watch: ca.Function, economics: ca.Function | None, intervals: int
     ) -> Problem:
@@ -93,7 +125,8 @@ class Formulation:
         p = self.layout.symbols(vector)
         states, planned = x[moves : moves + count, 0] * p["scale"], x[:moves, 0] + p["free"] * change
         felt, felt_before, carried = self._channels(x, planned, p)
-        held, held_before = (ca.vertcat(*channels, p["offsets"], p["implicit"]) for channels in (felt, felt_before))
+        offsets = self._offsets(states, p)
+        held, held_before = (ca.vertcat(*channels, offsets, p["implicit"]) for channels in (felt, felt_before))
         after, watched = plant.advance(states, held, p["seconds"]), watch(states, held_before)
         controlled = watched[: len(variables.controlled), 0]
         self.controlled = function_of([x, vector], [controlled])

@@ -96,7 +96,8 @@ class Nmpc:
         stiff = True if service.nmpc.stiff is None and (service.batch or service.economics) else service.nmpc.stiff
         plant = Discretised(model, disturbed, float(self.lengths.max()), 2e-3, stiff, service.nmpc.substeps)
         self.scheme = plant.scheme
-        self._form = form = Formulation(model, variables, plant, self.edges, len(disturbed), economics)
+        exhausts = bool(service.batch or service.economics)
+        self._form = form = Formulation(model, variables, plant, self.edges, disturbed, economics, exhausts)
         self.problem, self._layout = form.problem, form.layout
         self.solver = self._tree(model, service, disturbed, cache) if service.robust else Solver(self.problem, cache)
         self._damping, self._priced, self._remaining = 0.0, economics is not None, np.inf

@@ -1,5 +1,6 @@
 """One cycle's planning: the target, then the NMPC."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,9 @@ from .variables import Variables
 # A soft limit that binds gives a little. More than this, in error scales and in the estimate's deviations, is a violation.
 _VIOLATION, _VIOLATION_SD = 0.05, 3
 _LEAN_GAIN, _MOST_LEAN = 0.2, 0.5  # a cycle; in error scales
-_OUTGROWN = 4  # times a state's scale
+# Economics drive a batch right to its limits, and what it once passes it often cannot take back. In standard deviations.
+_BATCH_BACK_OFF = 3.0
+_OUTGROWN = 4  # times a scale
 
 
 class Planner:
@@ -37,6 +40,7 @@ class Planner:
         )
         self._preview, self._service = Preview(service, model.model, self.nmpc.edges), service
         self._lean, self._tuned_at = np.zeros(len(variables.controlled)), 0.0
+        self._back_off = np.maximum(variables.back_off, _BATCH_BACK_OFF if service.batch and service.economics else 0)
         self._targets = (
             TargetStage(model.model, variables, model.names, service.horizon) if service.has_targets else None
         )
@@ -65,19 +69,11 @@ class Planner:
             self.tune(default_weights(self._model, variables, self._period, mean, inputs, clock))
             self._tuned_at = clock
         elif self._service.batch and abs(clock - self._tuned_at) > self.nmpc.edges[-1]:
-            # A batch's gains grow or fade many times over as it runs.
-            self.weights, self._tuned_at = (
-                default_weights(self._model, variables, self._period, mean, inputs, clock),
-                clock,
-            )
-            self.nmpc.rescale(self.weights)
+            self._follow_gains(default_weights(self._model, variables, self._period, mean, inputs, clock))
+            self._tuned_at = clock
         states, offsets = mean[: self._model.count], mean[self._model.count :]
         watched = estimate.values[self._watched]
-        margin = np.minimum(variables.back_off * estimate.sd[self._watched[:count]], (goals.high - goals.low) / 2)
-        low, high = (
-            np.concatenate((goals.low + margin, variables.state_low)),
-            np.concatenate((goals.high - margin, variables.state_high)),
-        )
+        low, high = self._limits(mean, estimate, felt, goals)
         goals.ramped = np.where(np.isnan(goals.ramped), watched[:count], goals.ramped)
         at_end = np.append(inputs, (clock + self.nmpc.edges[-1]) * timing.clock_rate)
         lasting = offsets * (self._model.fading == 0)
@@ -124,6 +120,24 @@ class Planner:
             else None,
         )
 
+    def _limits(
+        self, mean: np.ndarray, estimate: Estimate, felt: np.ndarray, goals: Goals
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of each watched variable. A zone is narrowed by the doubt in its estimate, less what a tree's corners cover."""
+        variables, places = self.variables, self._watched[: len(self.variables.controlled)]
+        below = above = self._back_off * estimate.sd[places]
+        if self._service.robust:
+            values = np.array([self._model.report(one, felt)[0][places] for one in (mean, *self._corners(mean))])
+            below, above = below - (values[0] - values.min(axis=0)), above - (values.max(axis=0) - values[0])
+        below, above = (np.minimum(np.maximum(one, 0), (goals.high - goals.low) / 2) for one in (below, above))
+        return np.append(goals.low + below, variables.state_low), np.append(goals.high - above, variables.state_high)
+
+    def _corners(self, mean: np.ndarray) -> np.ndarray:
+        places = [self._model.count + self._model.names.index(name) for name in self._service.robust]
+        vectors = np.tile(mean, (2 ** len(places), 1))
+        vectors[:, places] = list(product(*zip(self._model.low[places], self._model.high[places])))
+        return vectors
+
     def _looking_ahead(self, aims: Aims, mean: np.ndarray, inputs: np.ndarray, goals: Goals) -> Aims:
         service, clock = self._service, goals.clock
         # Once a batch has run over its time, the PLC ends it, and until then the horizon is whole again.
@@ -152,6 +166,14 @@ class Planner:
         gaps = np.nan_to_num(start - setpoints) * ~self.variables.ramps * np.exp(-self.nmpc.edges[:, None] / self._lag)
         self._reference = setpoints + gaps[1]
         return gaps
+
+    def _follow_gains(self, fresh: Weights) -> None:
+        """A batch's gains can grow or fade many times over. A lesser change leaves the tuning as it was tried."""
+        assert self.weights is not None
+        before = self.weights.error_scale
+        outgrown = np.maximum(fresh.error_scale / before, before / fresh.error_scale) > _OUTGROWN
+        self.weights = Weights(np.where(outgrown, fresh.error_scale, before), fresh.state_scale, fresh.response_time)
+        self.nmpc.rescale(self.weights)
 
     def _follow_growth(self) -> None:
         """A state that starts near zero, as a batch's product does, outgrows the scale that it was given."""
