@@ -77,7 +77,7 @@ def runs_of(stretches: Sequence[Stretch], sensors: Sensors) -> list[Run]:
 
 
 def dense_outputs(names: Sequence[str], runs: Sequence[Run]) -> list[str]:
-    counts = sum(np.isfinite(run.outputs).sum(axis=0) for run in runs)
+    counts = np.isfinite(np.vstack([run.outputs for run in runs])).sum(axis=0)
     return [name for name, count in zip(names, counts) if count > _RARE * np.max(counts)]
 
 

@@ -33,7 +33,7 @@ def with_soft_sensor(
     stretches = held_out_stretches(model, tuned, experiments, [tuned.chosen] * FOLDS)
     runs, models = runs_of(stretches, tuned.grid.sensors), {one.fold: one.model for one in stretches}
     names = list(model.spec.outputs)
-    counts = dict(zip(names, sum(np.isfinite(run.scored).sum(axis=0) for run in runs)))
+    counts = dict(zip(names, np.isfinite(np.vstack([run.scored for run in runs])).sum(axis=0)))
     marked = [name for name, table in model.spec.outputs.items() if table.inferred]
     inferred = [name for name in marked if counts[name] >= _FEWEST_SAMPLES]
     warnings = [
@@ -85,7 +85,8 @@ def _with_inferences(
         results[tuple(seen)] = [replay(filters[run.fold], run, seen) for run in runs]
     signals = _signals(model, runs, list(results.values()), read)
     inferences: dict[str, list[Inference]] = {}
-    tests, scores = [], {}
+    scores: dict[str, dict[str, Any]] = {}
+    tests = []
     for name, own in situations.items():
         for seen in own:
             inference, test, score = _infer(model, name, seen, runs, results[tuple(seen)], signals, lags)
