@@ -17,7 +17,7 @@ from .planning.planner import Planner
 from .service_file import RobustEstimatorSettings, ServiceFile
 
 _MAX_REPORTED_ALGEBRAICS = 50
-_FRESH_CYCLES = 5  # So early in a batch, the vessel still holds about its charge.
+FRESH_CYCLES = 5  # So early in a batch, the vessel still holds about its charge.
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +61,7 @@ class Handover:
     input_history: np.ndarray | None = None
     weights: Weights | None = None
     trajectory: np.ndarray | None = None
+    charges: int | None = None
 
 
 def reported_names(service: ServiceFile, spec: ModelFile) -> list[str]:
@@ -113,8 +114,8 @@ class Engine:
 
     def step(self, request: Request) -> Result:
         sensor, objections = self.sensor, []
-        self._follow_batch(request)
         try:
+            request = self._follow_batch(request)
             estimate, acting = self._estimate(request)
             for result in request.lab:
                 limit = self._service.lab[result.name].max_surprise
@@ -136,18 +137,22 @@ class Engine:
         self._steps += 1
         return Result(estimate, disturbances, disturbances[: len(self._weight)] * self._weight, plan, "", objections)
 
-    def _follow_batch(self, request: Request) -> None:
+    def _follow_batch(self, request: Request) -> Request:
         """A new batch starts from the known charge, with no trace of the last one's estimate or plan."""
         if self._charges not in (None, request.charges):
             for sensor in self.estimator.sensors:
                 sensor.reset()
             if self.planner:
-                self.planner.weights = None
-        else:
-            self.estimator.begin(
-                request.clock <= (_FRESH_CYCLES * self._service.sample_time if self._service.batch else 0)
-            )
-        self._charges = request.charges
+                self.planner.weights, self.planner.nmpc.warm = None, False
+        self._charges, step = request.charges, self._service.sample_time
+        fresh = request.clock <= (FRESH_CYCLES * step if self._service.batch else 0)
+        self.estimator.begin(fresh)
+        if not (fresh and (cycles := round(request.clock / step)) and self.sensor.memory() is None):
+            return request
+        # The charge is what the vessel held when the clock set off, some cycles ago.
+        channels = self._timing.steady(request.held, 0.0)
+        self.estimator.step(0.0, channels, channels, np.full(len(request.outputs), np.nan))
+        return replace(request, cycles=cycles)
 
     def _plan(
         self,
@@ -197,12 +202,14 @@ class Engine:
     def handover(self) -> Handover:
         planner = self.planner
         trajectory = planner.nmpc.solver.x.copy() if planner and planner.nmpc.warm else None
-        return Handover(self.estimator.memory(), self._history.rows, planner.weights if planner else None, trajectory)
+        weights = planner.weights if planner else None
+        return Handover(self.estimator.memory(), self._history.rows, weights, trajectory, self._charges)
 
     def take_over(self, handover: Handover) -> None:
         if handover.memory:
             self.estimator.adopt(handover.memory)
         self._history.adopt(handover.input_history)
+        self._charges = handover.charges
         planner, weights = self.planner, handover.weights
         if planner and weights and len(weights.error_scale) == len(planner.variables.watched):
             planner.tune(weights)

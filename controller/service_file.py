@@ -152,6 +152,12 @@ class Price(Scaled, Bounded):
     value: float  # until the PLC has given one
     node: NodeId | None = None
 
+    @model_validator(mode="after")
+    def _starts_inside(self) -> Self:
+        if not self.min <= self.value <= self.max:
+            raise ValueError(f"its `value`, {self.value:g}, must lie between `min` and `max`. Correct one of them")
+        return self
+
 
 class Economics(Table):
     maximize: str | None = None
@@ -290,6 +296,11 @@ class ServiceFile(SettingsFile):
     def has_targets(self) -> bool:
         """A batch has no steady state, and an economic objective needs none."""
         return self.nmpc.targets and not (self.batch or self.economics)
+
+    def until_batch_ends(self, ahead: np.ndarray, clock: float) -> np.ndarray:
+        """Seconds from now, cut short as the horizon is."""
+        left = self.batch.duration - clock if self.batch and self.batch.duration else 0
+        return np.minimum(ahead, max(left, self.sample_time)) if left > 0 else ahead
 
     def tags(self) -> list[Tag]:
         """Every node, keyed by its place in the file."""

@@ -25,6 +25,7 @@ from ..models import InputError
 
 HISTORIAN_FORMAT = 1
 FILE_NAME = "historian.sqlite"
+BATCH_BEGAN, BATCH_ENDED = "batch", "batch end"  # kinds of event, each at the first cycle of what follows
 _APPLICATION_ID = 0x484C4F50
 _EXPECTS_LOG = b"\2\2"  # bytes 18 and 19 of a database in WAL mode
 _QUEUE_LENGTH, _SLOW_AT = 5000, 20
@@ -263,6 +264,7 @@ class Recorded:
     columns: dict[str, np.ndarray]
     bad: dict[str, np.ndarray]
     breaks: np.ndarray
+    batch_starts: np.ndarray
 
 
 def _beside(path: Path, suffix: str) -> Path:
@@ -333,8 +335,16 @@ def read_cycles(path: Path, after: int = 0, last: int | None = None) -> Recorded
         skips = (np.diff([row[-1] for row in rows]) != 1).any()
         if skips and connection.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise _damaged(path)
+        marks = {
+            kind: np.isin(
+                [row[-1] for row in rows],
+                [cycle for (cycle,) in connection.execute("SELECT cycle FROM events WHERE kind = ?", (kind,))],
+            )
+            for kind in (BATCH_BEGAN, BATCH_ENDED)
+        }
     time, steps = np.array([row[:2] for row in rows], float).reshape(-1, 2).T
     breaks = np.diff(time, prepend=time[:1]) > _BREAK * steps
+    breaks[1:] |= (marks[BATCH_BEGAN] | marks[BATCH_ENDED])[1:]
     columns: dict[str, np.ndarray] = {}
     bad: dict[str, np.ndarray] = {}
     for index, (_, _, measured, qualities, applied, _) in enumerate(rows):
@@ -348,7 +358,7 @@ def read_cycles(path: Path, after: int = 0, last: int | None = None) -> Recorded
                 columns[name], bad[name] = np.full(len(rows), np.nan), np.zeros(len(rows), bool)
             bad[name][row] = value is None or name in poor
             columns[name][row] = np.nan if bad[name][row] else value
-    return Recorded(np.round(time * 1e6).astype("datetime64[us]"), columns, bad, breaks)
+    return Recorded(np.round(time * 1e6).astype("datetime64[us]"), columns, bad, breaks, marks[BATCH_BEGAN])
 
 
 def last_event_cycle(path: Path, *kinds: str) -> tuple[str, int]:

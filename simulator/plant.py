@@ -26,9 +26,15 @@ class Plant:
         self._relative = np.array([table.relative_noise for table in self.spec.outputs.values()])
         self._sensor_range, self._timing = limits_of(self.spec.outputs), model.timing
         self._seconds, self.state, self.delivered = 0.0, model.prior()[0], setpoints.copy()
+        self._charged_at = 0.0
         self._felt = setpoints[self._timing.sources]
         self._inputs: deque[tuple[float, np.ndarray]] = deque([(-np.inf, setpoints.copy())])  # each from a moment on
         self._pieces: deque[tuple[float, np.ndarray, np.ndarray]] = deque()  # moment, state then, and what was held
+
+    def recharge(self) -> None:
+        """A new batch: the states and the model's time start again."""
+        self.state, self._charged_at = self._model.prior()[0], self._seconds
+        self._pieces.clear()
 
     def adjust(self, name: str, value: float) -> None:
         usual = {**self.spec.constants, **self._model.parameters}
@@ -66,7 +72,7 @@ class Plant:
         return list(zip(np.diff(cuts, append=step), timing.felt(edges, values, self._seconds + cuts, slack)))
 
     def _held(self, driven: np.ndarray) -> np.ndarray:
-        return np.append(self._timing.with_clock(driven, self._seconds), self._offsets)
+        return np.append(self._timing.with_clock(driven, self._seconds - self._charged_at), self._offsets)
 
     def _now(self) -> np.ndarray:
         return self._held(np.where(self._timing.delays > 0, self._felt, self.delivered[self._timing.sources]))

@@ -8,6 +8,7 @@ from .scenario import LoopSpec
 REQUEST, STATUS, HEARTBEAT, PLC_HEARTBEAT = (
     f"handshake.{key}" for key in ("request", "status", "heartbeat", "plc_heartbeat")
 )
+BATCH_TIME, BATCH_RUNNING = "batch.time", "batch.running"
 WATCHDOG_CYCLES = 3
 # After the operator has had a loop, the first heartbeat may still end a cycle that read the plant before.
 _BEATS_TO_A_FRESH_SETPOINT = 2

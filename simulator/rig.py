@@ -8,7 +8,7 @@ import numpy as np
 from ..models import Series, load_model
 from .expectations import Outcome, Watch
 from .plant import Plant
-from .plc import HEARTBEAT, REQUEST, STATUS, Plc
+from .plc import BATCH_RUNNING, BATCH_TIME, HEARTBEAT, REQUEST, STATUS, Plc
 from .scenario import SENSOR_FAULTS, Event, Scenario
 
 OVERRIDDEN, AT_LOW, AT_HIGH = "GoodLocalOverride", "GoodLow", "GoodHigh"
@@ -35,6 +35,9 @@ class Rig:
             values |= {f"{name}.{key}": start for key, start in zip(_SPARE, (value, -1e9, 1e9, 0.0, 0.0, 0.0))}
         for name in spec.inputs:
             values |= {f"{name}.min": -1e9, f"{name}.max": 1e9}
+        named = {*scenario.variables, *changed}
+        if named & {BATCH_TIME, BATCH_RUNNING} or any(event.new_batch for event in scenario.events):
+            values |= {BATCH_TIME: 0.0, BATCH_RUNNING: 1.0}
         values |= scenario.variables
         self.seconds, self._last_scan = 0.0, 0.0
         self.recorders: list[Callable[[dict[str, float]], None]] = []
@@ -104,6 +107,8 @@ class Rig:
         self.seconds += seconds
         if running:
             self._sense()
+            if values.get(BATCH_RUNNING):
+                values[BATCH_TIME] += seconds
         if (length := self.seconds - self._row_began) >= self.scenario.sample_time * (1 - 1e-6):
             row = (
                 self._row | dict(zip(self.spec.inputs, (self._row_inputs / length).tolist())) | {"writes": self._writes}
@@ -152,6 +157,10 @@ class Rig:
             _, begins, event = self._agenda.pop(0)
             if begins and event.request is not None:
                 values[REQUEST], self._awaited_request = event.request, 0
+            if begins and event.new_batch:
+                self.plant.recharge()
+                values |= {BATCH_TIME: 0.0, BATCH_RUNNING: 1.0}
+                self._sense()
             for name, value in event.set.items() if begins else ():
                 if name in self.spec.inputs:
                     values[f"{name}.local_setpoint"] = value

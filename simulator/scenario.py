@@ -38,6 +38,7 @@ class Event(Table):
     until: Positive | None = None
     request: Annotated[int, Field(ge=0, le=2)] | None = None
     set: dict[str, float | bool] = {}
+    new_batch: bool = False
     fault: str | None = None
     target: str | None = None
     size: float = 0.0
@@ -54,8 +55,8 @@ class Event(Table):
             )
         if self.until is not None and (self.fault is None or self.until <= self.at):
             raise ValueError("`until` ends a `fault`, and must be later than `at`")
-        if self.request is None and not self.set and self.fault is None:
-            raise ValueError("nothing happens in this event. Give it `request`, `set` or `fault`")
+        if self.request is None and not self.set and not self.new_batch and self.fault is None:
+            raise ValueError("nothing happens in this event. Give it `request`, `set`, `new_batch` or `fault`")
         return self
 
 

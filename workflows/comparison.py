@@ -48,9 +48,9 @@ def horizon_rows(service: ServiceFile) -> int:
 
 
 def recent_experiments(
-    service: ServiceFile, spec: ModelFile, after: int = 0, last: int | None = None
+    service: ServiceFile, spec: ModelFile, after: int = 0, last: int | None = None, from_charge: bool = False
 ) -> list[Experiment]:
-    """From the historian, cut wherever an input was not known."""
+    """From the historian, cut wherever an input was not known. `from_charge` keeps only what begins a batch."""
     path = historian_at(service.resolve(service.state_dir))
     recorded = read_cycles(path, after, last) if path else None
     if (
@@ -60,9 +60,9 @@ def recent_experiments(
     ):
         return []
     options = LogOptions(columns={name: name for name in (*spec.inputs, *spec.outputs) if name in recorded.columns})
-    return recording_of(spec, log_of_cycles(recorded, "historian"), options).pieces(
-        2.5 * service.sample_time, lambda _: None
-    )
+    recording = recording_of(spec, log_of_cycles(recorded, "historian"), options)
+    pieces = recording.pieces(2.5 * service.sample_time, lambda _: None)
+    return [run for run in pieces if not from_charge or run.time[0] in recorded.time[recorded.batch_starts]]
 
 
 def unseen_by(model: Model, experiments: Sequence[Experiment]) -> list[Experiment]:

@@ -51,6 +51,7 @@ def run_replay(
             "handshake.plc_heartbeat": index,
             "handshake.heartbeat": 0,
             "handshake.status": 1,
+            "batch.time_node": seconds,
         }
         read |= {f"measured.{name}.node": columns[name][index] for name in service.measured}
         read |= {f"manipulated.{name}.readback": columns[name][index] for name in service.manipulated}

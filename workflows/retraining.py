@@ -31,13 +31,16 @@ def retrain(
     folder = service.resolve(service.state_dir)
     live, historian = Registry(folder).current(service.resolve(service.model)), historian_at(folder)
     since = last_event_cycle(historian, "drift", "swap")[1] if historian and cycles is None else 0
-    experiments = recent_experiments(service, live.spec, since, cycles or _MOST_CYCLES)
+    # An experiment starts from the model's charge, at time 0. The rest of a batch that was joined late does not.
+    batches = bool(service.batch and service.batch.time_node)
+    experiments = recent_experiments(service, live.spec, since, cycles or _MOST_CYCLES, from_charge=batches)
     total, rows = sum(map(len, experiments)), horizon_rows(service)
     kept_back = max(min(total // 5, 10 * rows), 2 * rows + 10)
     try:
         if total - kept_back < _FEWEST_CYCLES:
             raise HybridloopError(
-                f"there are {total} usable cycles{' since the drift or the last swap' * bool(since)}, and "
+                f"there are {total} usable cycles{' in batches recorded from their start' if batches else ''}"
+                f"{' since the drift or the last swap' * bool(since)}, and "
                 f"{kept_back + _FEWEST_CYCLES} are needed. Wait for more{', or reach further back with --cycles' * bool(since)}."
             )
         cut = np.concatenate([run.time for run in experiments])[-kept_back]

@@ -12,10 +12,13 @@ from ..controller import ServiceFile
 from ..controller.decisions.controller import Controller
 from ..controller.decisions.cycle import Cycle
 from ..controller.decisions.supervisor import Mode
+from ..controller.planning.horizon import intervals
+from ..controller.service_file import value_at
 from ..models import Series
 from ..simulator.expectations import Outcome
 
 MAX_CYCLES = 1_000_000
+_ECONOMICS, _MOST_SPREADS = "economics.value", 40
 
 
 class Trace:
@@ -28,6 +31,8 @@ class Trace:
         self.marks: list[tuple[float, str]] = []
         self.sheds: list[tuple[float, str]] = []  # when each began, and why
         self.outcomes: list[Outcome] = []  # of a trial's expectations
+        self._spreads: list[tuple[np.ndarray, np.ndarray]] = []  # times and predictions, of plans that do not overlap
+        self._clock = 0.0
         self._asked: list[dict[str, float]] = []  # the setpoints, which out of control no ramp leads to
 
     def add(
@@ -51,6 +56,14 @@ class Trace:
         row |= {f"{name}.setpoint": o.ramped for name, o in controller.objectives.items() if o.settings.tracks}
         row |= {name: loop.readback for name, loop in controller.loops.items()}
         row |= {f"{name}.move": value for name, value in cycle.moves.items()}
+        plan, service, self._clock = cycle.result.plan if cycle.result else None, self.service, controller.clock
+        if plan and plan.economic_value is not None:
+            row[_ECONOMICS] = plan.economic_value
+        if plan and plan.spread is not None and (not self._spreads or seconds >= self._spreads[-1][0][-1]):
+            edges = np.append(
+                0, np.cumsum(intervals(service.sample_time, service.horizon or 0, service.nmpc.intervals))
+            )
+            self._spreads.append((seconds + service.until_batch_ends(edges, self._clock), plan.spread))
         self.rows.append(row | {f"true.{name}": value for name, value in (truth or {}).items()})
 
     def series(self) -> Series:
@@ -76,6 +89,16 @@ class Trace:
             figures["input_travel"][name] = float(np.nansum(np.abs(np.diff(series[name])[active[:-1]])))
         return figures
 
+    def _draw_predictions(self, panels: Panels, panel: int, name: str, unit: float) -> None:
+        """The spread of some robust plans, and the recipe for one horizon past the run. `unit` is in seconds."""
+        service, index = self.service, list(self.service.controlled).index(name)
+        for times, spread in self._spreads[:: len(self._spreads) // _MOST_SPREADS + 1]:
+            panels.band(panel, "spread of the predictions", times / unit, *spread[:, :, index])
+        if profile := service.controlled[name].profile:
+            ahead = service.until_batch_ends(np.linspace(0, service.horizon or 0), self._clock)
+            recipe = value_at(profile, self._clock + ahead)
+            panels.line(panel, "recipe ahead", (self.rows[-1]["time"] + ahead) / unit, recipe, ORANGE, "dot")
+
     def write_plot(
         self, path: Path, title: str, notes: Sequence[str] = (), table: Sequence[Sequence[object]] = ()
     ) -> None:
@@ -92,11 +115,16 @@ class Trace:
         unit, seconds = ("h", 3600) if series.time[-1] > 6e4 else ("min", 60) if series.time[-1] > 600 else ("s", 1)
         time = series.time / seconds
         panels = Panels(
-            [f"{name} [{spec.unit_of(name)}]".removesuffix(" []") for name in names],
+            [f"{name} [{spec.unit_of(name)}]".removesuffix(" []") for name in names]
+            + ([f"economic value: {service.economics.expression}"] if service.economics else []),
             height=170,
             x_title=f"time [{unit}]",
         )
+        if _ECONOMICS in series.columns:
+            panels.line(len(names), "estimate", time, series[_ECONOMICS], BLUE)
         for panel, name in enumerate(names):
+            if name in service.controlled:
+                self._draw_predictions(panels, panel, name, seconds)
             if f"{name}.measured" in series.columns:
                 panels.dots(panel, "measured", time, series[f"{name}.measured"])
             if name in service.manipulated:

@@ -53,6 +53,8 @@ def run_trial(service: ServiceFile, scenario: Scenario | None = None, duration: 
     scenario = scenario or Scenario(plant=str(service.resolve(service.model).absolute()))
     if "request" not in scenario.model_fields_set and all(event.request is None for event in scenario.events):
         scenario = scenario.model_copy(update={"request": 2})
+    if service.batch and service.batch.duration and not (duration or scenario.duration):
+        duration = max((event.at for event in scenario.events if event.new_batch), default=0) + service.batch.duration
     duration = duration or scenario.length(service.horizon or 30 * service.sample_time)
     if duration / service.sample_time > MAX_CYCLES:
         raise InputError(f"{duration:g} s is over {MAX_CYCLES:,} cycles. Give a shorter --duration.")

@@ -10,6 +10,7 @@ from ..models import InputError
 from ..plant_adapters.opcua.settings import OpcUaSettings
 from ..plant_adapters.tags import Encoding, LinkError, Readings, Tag
 from ..simulator import Rig, Scenario
+from ..simulator.plc import BATCH_TIME
 from ..simulator.rig import AT_HIGH, AT_LOW, OVERRIDDEN
 from ..simulator.scenario import LINK_FAULTS
 from ..simulator.server import NAMESPACE
@@ -26,6 +27,8 @@ _SUFFIXES = {
 def variable_of(tag: Tag) -> str:
     """The simulated PLC's name for a tag."""
     section, *name, key = tag.key.split(".")
+    if section in ("batch", "prices"):
+        return f"prices.{name[0]}" if name else BATCH_TIME
     return (
         tag.key if section == "handshake" else name[0] + _SUFFIXES.get((section, key), f".{key.removesuffix('_node')}")
     )
@@ -41,8 +44,10 @@ def rig_for(service: ServiceFile, scenario: Scenario) -> Rig:
         if section == "controlled":
             start = getattr(service.controlled[name[0]], key.removesuffix("_node"))
             starts |= {} if start is None else {variable_of(tag): min(max(start, -1e9), 1e9)}
-        elif section in ("publish", "lab"):
+        elif section in ("publish", "lab", "batch"):
             starts[variable_of(tag)] = 0.0
+        elif section == "prices":
+            starts[variable_of(tag)] = service.prices[name[0]].value
     changes = {"sample_time": service.sample_time, "variables": starts | scenario.variables}
     rig = Rig(scenario.model_copy(update=changes))
     for tag in service.tags():
@@ -62,7 +67,9 @@ def rewired(service: ServiceFile, url: str, **changes: object) -> ServiceFile:
     for tag in service.tags():
         section, *name, key = tag.key.split(".")
         table = content[section][name[0]] if name else content[section]
-        table |= {key: f"nsu={NAMESPACE};s={variable_of(tag)}"} | ({"scale": 1.0, "offset": 0.0} if name else {})
+        table |= {key: f"nsu={NAMESPACE};s={variable_of(tag)}"} | (
+            {"scale": 1.0, "offset": 0.0} if "scale" in table else {}
+        )
     copy = ServiceFile.model_validate(content)
     wiring = {key: getattr(copy, key) for key in {tag.key.partition(".")[0] for tag in service.tags()}}
     return service.model_copy(update=wiring | {"opcua": OpcUaSettings(url=url, security="none")} | changes)

@@ -60,6 +60,14 @@ def of_plans(clock_problem: str, unusable_prices: Iterable[str]) -> Iterator[Ala
         yield Alarm(f"price:{name}", f"The price {name} from the PLC cannot be used, so the last good value holds.")
 
 
+def of_missed_part(hidden_states: list[str]) -> Iterator[Alarm]:
+    if hidden_states:
+        names = ", ".join(hidden_states)
+        yield Alarm(
+            "batch-estimate", f"The service missed a part of this batch, so its estimate of {names} may be off."
+        )
+
+
 def of_laboratory(refusals: Mapping[str, str]) -> Iterator[Alarm]:
     return (Alarm(f"lab:{name}", refusal) for name, refusal in refusals.items() if refusal)
 

@@ -72,6 +72,7 @@ class Controller:
             loop.low, loop.high = self.service.limits(name, spec)
         self._screening.use_model(spec)
         self._controls_hidden = bool(self.loops and unmeasured(spec, self.service.measured, self.service.controlled))
+        self._hidden_states = unmeasured(spec, self.service.measured, spec.states)
         self._index = {name: index for index, name in enumerate(self.names)}
 
     def begin(
@@ -103,7 +104,7 @@ class Controller:
         cycle = Cycle(self._number, cycles, values, names=self.names, qualities=samples.qualities)
         if self.service.lab:
             cycle.notices += self.laboratory.observe(values, now, cycles * self.service.sample_time)
-        if values is not None or self._number > self._unread.count:
+        if (values is not None or self._number > self._unread.count) and (not self.batch or self.batch.known):
             cycle.request = self._request(samples, cycles, plan=values is not None)
         return cycle
 
@@ -168,7 +169,7 @@ class Controller:
             objective.follow_recipe(self.clock)
 
     def _follow_prices(self, values: Mapping[str, float]) -> None:
-        read = {name: values[f"prices.{name}.node"] for name, table in self.service.prices.items() if table.node}
+        read = {name: values.get(f"prices.{name}.node", table.value) for name, table in self.service.prices.items()}
         usable = {n: v for n, v in read.items() if math.isfinite(v) and self.service.prices[n].clip(v) == v}
         self.prices, self._unusable_prices = self.prices | usable, [name for name in read if name not in usable]
 
@@ -241,6 +242,7 @@ class Controller:
 
     def _moves_to_write(self, planned: dict[str, float] | None) -> dict[str, float]:
         loops, misled = self.loops.values(), self._screening.misled or self._doubted.count > 0
+        misled |= bool(self.batch and self.batch.changing_over)
         if planned is None and self._spare_plan and not misled:
             planned = checked_moves(loops, self._spare_plan.pop(0).tolist(), self._encodings)
         return held_moves(loops, self._encodings) if planned is None or misled else planned
@@ -256,6 +258,7 @@ class Controller:
             *alarms.of_loops(self.loops.values()),
             *alarms.of_objectives(self.objectives.values()),
             *alarms.of_plans(self.batch.problem if self.batch else "", self._unusable_prices),
+            *alarms.of_missed_part(self._hidden_states if self.batch and self.batch.missed_a_part else []),
             *alarms.of_laboratory(self.laboratory.refused),
             *(alarms.of_handshake(self.handshake, self.lost_reason) if self.handshake else ()),
             *alarms.of_refusals(self._refused, self._unwritten.exhausted),

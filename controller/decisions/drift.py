@@ -35,9 +35,9 @@ class DriftMonitor:
     def drifting(self) -> bool:
         return bool(self._raised.any())
 
-    def observe(self, cycle: Cycle) -> None:
+    def observe(self, cycle: Cycle, paused: bool = False) -> None:
         self.began_cycles_ago = None
-        if cycle.result and (estimate := cycle.result.estimate) and cycle.values is not None:
+        if cycle.result and (estimate := cycle.result.estimate) and cycle.values is not None and not paused:
             self._cycles += 1
             corrections = cycle.result.corrections[self._rows] / self._threshold
             surprise = np.minimum(estimate.surprise**2, 25) / _SURPRISE_LIMIT**2

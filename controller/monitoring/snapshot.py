@@ -32,3 +32,5 @@ class Snapshot:
     period: float  # wall seconds between cycles
     optimized: bool  # the setpoints come from the optimizer
     can_roll_back: bool
+    clock: float  # seconds into the batch
+    prices: dict[str, float]

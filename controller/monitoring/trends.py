@@ -9,10 +9,11 @@ import numpy as np
 
 from ...models import ModelFile
 from ..planning.horizon import intervals
-from ..service_file import ServiceFile
+from ..service_file import ServiceFile, value_at
 from .snapshot import Snapshot
 
 _MAX_SOFT_SENSORS = 8
+_ECONOMICS = "economic value"  # No name in a model has a space.
 
 
 class Trends:
@@ -52,6 +53,9 @@ class Trends:
             name: (loop.readback if cycle.values else math.nan, *nothing, math.nan)
             for name, loop in now.manipulated.items()
         }
+        plan = cycle.result.plan if cycle.result else None
+        if plan and plan.economic_value is not None:
+            row[_ECONOMICS] = (plan.economic_value, *nothing, math.nan)
         self._snapshot, self._clock = now, self._clock + cycle.cycles * self._settings.sample_time
         self._past.append((self._clock, row))
 
@@ -68,18 +72,17 @@ class Trends:
             return {
                 "name": name,
                 "role": role,
-                "unit": now.spec.unit_of(name),
+                "unit": "" if name == _ECONOMICS else now.spec.unit_of(name),
                 "past": past,
                 "predicted": ahead,
                 **facts,
             }
 
-        variables = []
+        variables, future = [], settings.until_batch_ends(np.array(self._edges), now.clock)
         for index, (name, o) in enumerate(now.controlled.items()):
             predicted = plan.controlled[:, index] if plan and plan.controlled is not None else None
-            editable = settings.controlled[name].tracks and not (
-                settings.controlled[name].setpoint_node or now.optimized
-            )
+            table = settings.controlled[name]
+            editable = table.tracks and not (table.setpoint_node or table.profile or now.optimized)
             quality = cycle.qualities.get(name, "good")
             variables.append(
                 variable(
@@ -91,6 +94,8 @@ class Trends:
                     setpoint=o.setpoint,
                     editable=editable,
                     quality=quality,
+                    recipe=value_at(table.profile, now.clock + future).tolist() if table.profile else [],
+                    spread=plan.spread[:, :, index].tolist() if plan and plan.spread is not None else [],
                 )
             )
         for index, (name, loop) in enumerate(now.manipulated.items()):
@@ -99,7 +104,15 @@ class Trends:
             )
             variables.append(variable(name, "manipulated", predicted, low=loop.low, high=loop.high, remote=loop.remote))
         variables += [variable(name, "soft sensor", lab=name in settings.lab) for name in self._soft]
-        times = {"past_times": [clock - self._clock for clock, _ in self._past], "future_times": self._edges}
+        if economics := settings.economics:
+            aim = f"{economics.key} {economics.expression}{' at the end' if economics.when == 'end' else ''}"
+            variables.append(variable(_ECONOMICS, "economics", aim=aim, prices=now.prices))
+        times = {
+            "past_times": [clock - self._clock for clock, _ in self._past],
+            "future_times": future.tolist(),
+            "horizon": settings.horizon if self._edges else None,
+            "batch": {"time": now.clock, "duration": settings.batch.duration} if settings.batch else None,
+        }
         return json.dumps(
             _finite(
                 now.status | times | {"variables": variables, "period": now.period, "can_roll_back": now.can_roll_back}

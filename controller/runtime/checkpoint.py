@@ -24,6 +24,7 @@ class Checkpoint:
     control_requested: bool = False
     lost_reason: str = ""  # empty unless a loss of control is latched
     clock: float = 0.0  # the model's time, in seconds
+    missed_a_part: bool = False  # of the present batch
     format: int = CHECKPOINT_FORMAT
 
     def to_json(self) -> bytes:

@@ -81,4 +81,6 @@ def snapshot_of(
         period=period,
         optimized=optimized,
         can_roll_back=can_roll_back,
+        clock=controller.clock,
+        prices=controller.prices,
     )

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import time
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...models import HybridloopError, InputError
-from ...plant_adapters.historian import Historian
+from ...plant_adapters.historian import BATCH_BEGAN, BATCH_ENDED, Historian
 from ...plant_adapters.opcua.link import OpcUaLink
 from ...plant_adapters.opcua.session import Credentials
 from ...plant_adapters.tags import LinkError
@@ -22,7 +23,7 @@ from ..decisions.handshake import STATUS
 from ..decisions.step_test import StepTest
 from ..decisions.supervisor import Mode
 from ..decisions.write_protocol import Delivery, Outgoing
-from ..engine import Handover
+from ..engine import FRESH_CYCLES, Handover
 from ..monitoring.health import Health, notify_systemd
 from ..monitoring.web import WebServer
 from ..service_file import ServiceFile
@@ -34,7 +35,7 @@ from .lifecycle import Helpers, Lifecycle
 from .optimizer import Optimizer
 from .pace import Pace, RealTime
 from .records import historian_tables, snapshot_of, status_of
-from .worker import EngineProcess, EngineUnavailable
+from .worker import MOST_CYCLES_MADE_UP, EngineProcess, EngineUnavailable
 
 # Shares of a cycle by which the read, the solve and the sending of setpoints must be over.
 _READ_BY, _SOLVED_BY, _SENT_BY = 0.5, 0.8, 0.9
@@ -152,7 +153,6 @@ class Service:
         session = self.link.session
         if self._restored and values is not None:
             self._resume(self._restored, values)
-            self._restored = None
         cycle = controller.begin(values, self.link.encodings, cycles, session, now)
         if self.step_test and (why := self.step_test.apply(cycle, controller.mode)):
             self.step_test = None
@@ -185,7 +185,7 @@ class Service:
         cycle.alarms |= {key: text for key, text in problems.items() if text}
         if self.optimizer:
             self.optimizer.observe(cycle, self.engine.disturbances, paused=bool(self.step_test))
-        self.drift.observe(cycle)
+        self.drift.observe(cycle, paused=bool(self.controller.batch and self.controller.batch.between_batches))
         facts = int(cycle.mode), cycle.version, cycle.seconds, cycle.solve_seconds
         self.historian.record_cycle(cycle.cycles, cycle.time, facts, historian_tables(self.controller, cycle))
         if cycle.request and cycle.result:
@@ -197,6 +197,7 @@ class Service:
             self.historian.record_event(
                 cycle.time, "drift", "service", "The drift began here.", self.drift.began_cycles_ago
             )
+        self._mark_batches(cycle)
         self.journal.follow(cycle)
         self.lifecycle.observe(cycle, self.pace.period, self.drift.drifting)
         status = status_of(cycle, self.journal, self.lifecycle, self.drift, self.step_test, self.historian.dropped)
@@ -210,6 +211,15 @@ class Service:
             self.web.observe(snapshot)
         for observer in self.observers:
             observer(cycle)
+
+    def _mark_batches(self, cycle: Cycle) -> None:
+        if batch := self.controller.batch:
+            for kind, text, cycles_ago in (
+                (BATCH_ENDED, "The batch ended here.", batch.ended_cycles_ago),
+                (BATCH_BEGAN, "A batch began here.", batch.began_cycles_ago),
+            ):
+                if cycles_ago is not None:
+                    self.historian.record_event(cycle.time, kind, "service", text, cycles_ago)
 
     async def _write(self, cycle: Cycle, outgoing: Outgoing, session: int, left: Callable[[float], float]) -> None:
         """Setpoints leave in time or not at all; the status and the heartbeat that follow them may be a little late."""
@@ -255,6 +265,7 @@ class Service:
             requested,
             controller.lost_reason,
             controller.clock,
+            bool(controller.batch and controller.batch.missed_a_part),
         )
         self._checkpoints.save(checkpoint.to_json, urgent=vital != self._saved)
         self._saved = vital
@@ -263,7 +274,9 @@ class Service:
         self._restored, controller = checkpoint, self.controller
         if checkpoint is None:
             return
-        if checkpoint.clock:
+        if controller.batch:
+            controller.clock = checkpoint.clock
+        elif checkpoint.clock:
             controller.clock = checkpoint.clock + max(self.pace.now() - checkpoint.time, 0)
         if checkpoint.shed_reason and controller.handshake:
             controller.mode, controller.shed_reason = Mode.SHED, checkpoint.shed_reason
@@ -284,15 +297,29 @@ class Service:
         # A power cut can fall between telling the PLC of a shed and saving it. The PLC then still shows it.
         if values.get(STATUS) == Mode.SHED and controller.mode != Mode.SHED:
             controller.mode, controller.shed_reason = Mode.SHED, "It had shed before the restart."
-        recent = abs(self.pace.now() - checkpoint.time) < max(settings.horizon or 0, 20 * settings.sample_time, 30)
-        if memory and recent and len(memory.inputs) >= len(controller.spec.inputs):
-            stored = dict(zip(controller.spec.inputs, memory.inputs))
-            # If a loop has been moved since, the plant is no longer the one that was estimated.
-            moved = (
-                abs(values[f"manipulated.{name}.readback"] - stored[name]) / (loop.high - loop.low)
-                for name, loop in controller.loops.items()
-            )
-            if all(share < 0.05 for share in moved):
-                self.engine.take_over(
-                    Handover(memory, np.array(checkpoint.input_history) if checkpoint.input_history else None)
-                )
+        batch, reading = controller.batch, values.get("batch.time_node", math.nan)
+        if batch and not 0 <= reading < math.inf:
+            return  # Only the clock can tell whether this is still the same batch.
+        self._restored, down = None, self.pace.now() - checkpoint.time
+        same_batch = batch.resume(checkpoint.clock, reading, max(down, 0)) if batch else bool(settings.batch)
+        fits = memory and memory.states == list(controller.spec.states)
+        if not (memory and fits and len(memory.inputs) >= len(controller.spec.inputs)):
+            memory = None
+        stored = dict(zip(controller.spec.inputs, memory.inputs)) if memory else {}
+        # If a loop has been moved since, the plant is no longer the one that was estimated.
+        unmoved = bool(memory) and all(
+            abs(values[f"manipulated.{name}.readback"] - stored[name]) < 0.05 * (loop.high - loop.low)
+            for name, loop in controller.loops.items()
+        )
+        recent = abs(down) < max(settings.horizon or 0, 20 * settings.sample_time, 30)
+        handover = Handover(memory, np.array(checkpoint.input_history) if checkpoint.input_history else None)
+        if same_batch:
+            gap = max(down, reading - checkpoint.clock) if batch else down
+            missed = max(round(gap / settings.sample_time) - 1, 0)
+            # A batch's past cannot be read from its sensors, so even an old estimate, run forward, beats a new one.
+            self.engine.take_over(handover, missed)
+            if batch:
+                followed = (unmoved and recent) or (bool(memory) and missed <= FRESH_CYCLES)
+                batch.missed_a_part = checkpoint.missed_a_part or not followed or missed >= MOST_CYCLES_MADE_UP
+        elif unmoved and recent and not batch:
+            self.engine.take_over(handover)

@@ -18,6 +18,7 @@ from .engine_child import framed, serve
 
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 _HUNG_AFTER_SECONDS = 1.0
+MOST_CYCLES_MADE_UP = 1000
 
 
 class EngineUnavailable(HybridloopError):
@@ -131,7 +132,7 @@ class EngineProcess:
             raise EngineUnavailable(
                 "it is being restarted" if self._restarting else "it is still busy with an earlier cycle"
             )
-        request = replace(request, cycles=min(request.cycles + self.missed, 1000))
+        request = replace(request, cycles=min(request.cycles + self.missed, MOST_CYCLES_MADE_UP))
         self._restarting, self.missed, self._began = False, 0, loop.time()
         self._busy = busy = asyncio.create_task(self._exchange(request))
         await asyncio.wait([busy], timeout=max(until - loop.time(), 0))

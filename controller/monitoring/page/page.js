@@ -11,6 +11,7 @@ const number = (value) => {
   return size !== 0 && (size < 1e-3 || size >= 1e6) ? value.toExponential(2) : String(Number(value.toPrecision(size >= 100 ? 5 : 4)));
 };
 const clock = (seconds) => new Date(1000 * seconds).toLocaleTimeString([], { hour12: false });
+const elapsed = (seconds) => `${Math.floor(seconds / 3600)}:${new Date(1000 * seconds).toISOString().slice(14, 19)}`;
 
 function fill(id, items, none) {
   const rows = (items.length ? items : [[none, "quiet"]]).map(([text, className = ""]) =>
@@ -52,7 +53,7 @@ function makeCard(variable) {
 }
 
 function plot(element, variable) {
-  const span = state.future_times.at(-1) ?? -state.past_times[0];
+  const span = state.horizon ?? -state.past_times[0];
   const [unit, suffix] = span > 7200 ? [3600, " h"] : span > 100 ? [60, " min"] : [1, " s"];
   const x = state.past_times.map((t) => t / unit), ahead = state.future_times.map((t) => t / unit), past = variable.past;
   const shape = variable.role === "manipulated" ? "hv" : "linear";
@@ -60,11 +61,15 @@ function plot(element, variable) {
   const edge = (sign) => past.value.map((value, i) => (value === null ? null : value + 2 * sign * past.sd[i]));
   const traces = [
     { x, y: past.measured, mode: "markers", marker: { color: GREY, size: 3 } },
-    line([...x, ahead.at(-1)], [...past.setpoint, past.setpoint.at(-1)], { color: GREY, dash: "dash", shape: "hv" }),
+    variable.recipe?.length
+      ? line([...x, ...ahead], [...past.setpoint, ...variable.recipe], { color: GREY, dash: "dash" })
+      : line([...x, ahead.at(-1)], [...past.setpoint, past.setpoint.at(-1)], { color: GREY, dash: "dash", shape: "hv" }),
     line(x, past.value, { shape: shape === "hv" ? "vh" : shape }),
     line(ahead, variable.predicted, { dash: "dot", shape }),
   ];
-  if (variable.role === "soft sensor") traces.unshift(line(x, edge(-1), { width: 0 }), { ...line(x, edge(1), { width: 0 }), fill: "tonexty", fillcolor: "#c9ccd0" });
+  const band = (xs, least, most, fillcolor) => traces.unshift(line(xs, least, { width: 0 }), { ...line(xs, most, { width: 0 }), fill: "tonexty", fillcolor });
+  if (variable.role === "soft sensor") band(x, edge(-1), edge(1), "#c9ccd0");
+  if (variable.spread?.length) band(ahead, ...variable.spread, "rgba(31,95,168,.25)");
   const values = traces.flatMap((trace) => trace.y).filter(Number.isFinite);
   let low = Math.min(...values), high = Math.max(...values);
   const limits = [variable.low, variable.high].filter(Number.isFinite);
@@ -79,7 +84,7 @@ function plot(element, variable) {
   Plotly.react(element, traces, {
     margin: { l: 50, r: 6, t: 4, b: 20 }, showlegend: false, shapes, font: { size: 11, color: "#5b6066" },
     paper_bgcolor: "rgba(0,0,0,0)", plot_bgcolor: "#f6f6f6",
-    xaxis: { ...axis, ticksuffix: suffix, range: [Math.min(x[0], -span / unit), ahead.at(-1) ?? 0] },
+    xaxis: { ...axis, ticksuffix: suffix, range: [Math.min(x[0], -span / unit), (state.horizon ?? 0) / unit] },
     yaxis: { ...axis, range: values.length ? [low, high] : undefined, tickformat: Math.abs(high) < 1e-3 ? ".2~e" : "" },
   }, { staticPlot: true, responsive: true });
 }
@@ -93,7 +98,8 @@ function drawCard(variable) {
   put(".unit", variable.unit);
   put(".flag", variable.remote === false ? "local" : variable.quality && variable.quality !== "good" ? variable.quality : outside ? "beyond limit" : "");
   const facts = [["SP", variable.setpoint], ["min", variable.low], ["max", variable.high], ["±", variable.role === "soft sensor" && sd !== null ? Number((2 * sd).toPrecision(2)) : null]];
-  put(".facts", facts.filter(([, fact]) => Number.isFinite(fact)).map(([label, fact]) => `${label} ${number(fact)}`).join(" · "));
+  const known = [...facts, ...Object.entries(variable.prices ?? {})].filter(([, fact]) => Number.isFinite(fact));
+  put(".facts", [...(variable.aim ? [variable.aim] : []), ...known.map(([label, fact]) => `${label} ${number(fact)}`)].join(" · "));
   card.querySelector("form").hidden = !(state.writable && (variable.editable || variable.lab));
   plot(card.querySelector(".plot"), variable);
 }
@@ -104,6 +110,8 @@ function draw() {
   const trouble = !state.link ? "no link" : state.control_lost ? "control lost" : "";
   Object.assign($("mode"), { textContent: trouble || state.mode, className: trouble ? "shed" : state.mode });
   $("reason").textContent = state.reason + (state.step_test_seconds ? ` A step test has ${Math.round(state.step_test_seconds)} s left.` : "");
+  const { batch } = state;
+  Object.assign($("batch"), { hidden: !batch, textContent: batch ? `Batch ${elapsed(batch.time)}${batch.duration ? ` of ${elapsed(batch.duration)}` : ""}` : "" });
   $("read-only").hidden = state.writable;
   $("token").hidden = !state.writable;
   $("acknowledge").hidden = !state.writable || state.alarms.every((alarm) => alarm.acknowledged);
