@@ -1,4 +1,4 @@
-"""Control quality on the simulated three-tank rig, and soft sensing on measured logs."""
+"""Control quality on the simulated three-tank rig."""
 
 import tempfile
 from dataclasses import replace
@@ -6,9 +6,8 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
-from hybridloop.controller import ServiceFile, estimate
-from hybridloop.identification import identify
-from hybridloop.models import Experiment, Model, ModelFile, load_model
+from hybridloop.controller import ServiceFile
+from hybridloop.models import Model, ModelFile, load_model
 from hybridloop.models.bundle import as_model
 from hybridloop.models.model import ModelError
 from hybridloop.simulator import Rig, Scenario
@@ -17,7 +16,7 @@ from hybridloop.workflows.trial import ClosedLoop
 from scipy.optimize import minimize
 
 from . import cases, control_speed
-from .figures import rms, show, target
+from .figures import show, target
 
 DURATION = 6000
 # At 0.37 m with the leak, the limit of LI 1 is active.
@@ -138,39 +137,4 @@ def _measured_states(model: Model) -> dict:
     return {name: ModelError(1e-3, 0.1) for name in model.spec.states}
 
 
-def _hidden(model: Model, runs: list[Experiment], output: str) -> tuple[float, float]:
-    errors, inside, index = [], [], list(model.spec.outputs).index(output)
-    for run in runs:
-        found = estimate(
-            model, replace(run, outputs=np.where(np.arange(run.outputs.shape[1]) == index, np.nan, run.outputs))
-        )
-        errors.append(found[output] - run.outputs[:, index])
-        inside.append(np.abs(errors[-1]) <= 2 * np.hypot(found[f"{output}_sd"], model.noise[output]))
-    return rms(errors), float(np.concatenate(inside).mean())
-
-
-def _soft_sensing(example: str, fitting: str, held_out: str) -> None:
-    spec = cases.example(example)
-    models = [
-        identify(variant, cases.measured(spec, fitting)).model for variant in (spec, cases.without_closures(spec))
-    ]
-    rows = []
-    for output in spec.outputs:
-        (ours, inside), (textbook, textbook_inside) = (
-            _hidden(model, cases.measured(spec, held_out), output) for model in models
-        )
-        rows.append((output, ours, textbook, ours / textbook, inside, textbook_inside))
-    show(("hidden", "hybrid RMS error", "textbook", "ratio (aim 0.4)", "within 2 sd (aim 0.95)", "textbook's"), *rows)
-
-
-def measured_soft_sensor_three_tank() -> None:
-    """Data of a student group at TU Eindhoven: EKF over the LQR runs with one level hidden, in mm."""
-    _soft_sensing("measured-three-tank", "three_tank/smc*", "three_tank/LQR*")
-
-
-def measured_soft_sensor_heater() -> None:
-    """Data of the Dowling lab, Notre Dame: EKF over run 3 with one temperature hidden, in K."""
-    _soft_sensing("heater", "tclab/*run_[12].csv", "tclab/*run_3.csv")
-
-
-CASES = (quality, measured_soft_sensor_three_tank, measured_soft_sensor_heater, *control_speed.CASES)
+CASES = (quality, *control_speed.CASES)
