@@ -1,19 +1,38 @@
 """Batches through the service: the clock, new charges, restarts, swaps, prices and the historian's marks."""
 
+import asyncio
+import json
 import math
+import re
+import shlex
 
 import numpy as np
+import polars as pl
 import pytest
 from hybridloop.controller import ServiceFile
 from hybridloop.controller.decisions.batch_clock import BatchClock
 from hybridloop.controller.engine import Engine
+from hybridloop.controller.monitoring.trends import Trends
 from hybridloop.controller.runtime.check import check_service
+from hybridloop.controller.runtime.records import snapshot_of
 from hybridloop.models import InputError, ModelFile
 from hybridloop.workflows.comparison import recent_experiments
+from hybridloop.workflows.retraining import retrain
 from hybridloop.workflows.trial import ClosedLoop
 
 from ..scenarios import change, fault, request
-from ..support import Run, manipulated, measured, model_of, scenario_in, service_in, service_text, write
+from ..support import (
+    ROOT,
+    Run,
+    hybridloop,
+    manipulated,
+    measured,
+    model_of,
+    scenario_in,
+    service_in,
+    service_text,
+    write,
+)
 
 # Nothing measures `made`, so only an unbroken estimate knows it.
 PLANT = """
@@ -159,10 +178,64 @@ def test_a_live_price_moves_the_optimum_and_a_bad_one_holds(vessel):
     assert alarmed(cycles, "price:price") == list(range(80, 100))
 
 
-@pytest.mark.parametrize("tables", [RECIPE, PRICED])
-def test_check_solves_with_a_clock_or_a_price(vessel, tables):
-    write(vessel / "service.toml", service_text(tables, horizon=15))
-    assert [one.text for one in check_service(service_in(vessel), offline=True) if one.level == "error"] == []
+def test_check_finds_the_clock_and_the_price(vessel):
+    write(vessel / "service.toml", service_text(PRICED + CLOCK, horizon=15))
+    findings = []
+
+    async def check(stand):
+        findings.extend(await asyncio.to_thread(check_service, stand.settings) if stand.rig.seconds == 3 else [])
+
+    assert Run(vessel, change(4, '"prices.price" = 7'), 6, each=check).cycles[-1].request.goals.prices == [7]
+    assert {one.level for one in findings} == {"ok"} and "10 of 10 tags" in findings[-1].text
+
+
+def test_retraining_fits_whole_batches_only(vessel):
+    guessed = PLANT.replace("[constants]\ngain = 1.0", "[parameters]\ngain = { guess = 0.9 }")
+    write(vessel / "model.toml", guessed)
+    write(vessel / "old.toml", PLANT.replace("gain = 1.0", "gain = 0.9"))
+    assert (
+        hybridloop(
+            "simulate", vessel / "old.toml", "--offline", "--step-test", "--duration", 150, "--out", vessel / "old.csv"
+        )
+        == 0
+    )
+    assert hybridloop("identify", vessel / "model.toml", vessel / "old.csv", "--out", vessel / "first") == 0
+    write(vessel / "service.toml", service_text(RECIPE, horizon=15).replace("plant.toml", "first"))
+    joined_late = 'request = 2\nvariables = { "batch.time" = 30 }'
+    Run(vessel, new_batch(20) + new_batch(70) + new_batch(120), 170, header=joined_late)
+    model = retrain(service_in(vessel), cycles=1000)[1]
+    assert model.parameters["gain"] == pytest.approx(1, abs=0.005)
+    assert [run["rows"] for run in model.data[-3:]] == [50, 50, 10]
+
+
+def test_the_page_and_the_plot_show_the_recipe_the_value_and_the_spread(vessel):
+    more = 'duration = 30\n[economics]\nminimize = "2 * u"\n[robust]\ngain = [0.8, 1.2]\n'
+    write(vessel / "service.toml", service_text(RECIPE.replace("profile", "max = 9\nprofile") + more, horizon=15))
+    loop, cycles = played(vessel, "", 21)
+    trends = Trends(loop.controller.service)
+    trends.observe(snapshot_of(cycles[-1], loop.controller, {}, period=1, optimized=False, can_roll_back=False))
+    state = json.loads(trends.render())
+    y, u, *_, value = state["variables"]
+    assert state["batch"] == {"time": 20, "duration": 30} and state["future_times"][-1] == 10
+    assert y["recipe"] == pytest.approx(3 + np.array(state["future_times"]) / 10) and not y["editable"]
+    assert y["spread"][0][1] < y["predicted"][1] < y["spread"][1][1]
+    assert value["past"]["value"] == pytest.approx([2 * u["past"]["value"][0]])
+    loop.trace.write_plot(vessel / "plot.html", "Batch")
+    for label in ("recipe ahead", "spread of the predictions", "economic value"):
+        assert label in (vessel / "plot.html").read_text()
+
+
+def test_the_example_beats_the_recipe_that_made_its_logs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (commands,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "batches.md").read_text(), re.S)
+    for command in commands.splitlines():
+        assert hybridloop(*shlex.split(command)[1:]) == 0, command
+    recipe, controlled = (pl.read_csv(name).row(-1, named=True) for name in ("batch1.csv", "controlled.csv"))
+    # Growth is fastest where the sugar is the root of Ki, so no feed can make more than this.
+    most = 10 * math.exp(0.3 / (1 + 2 / math.sqrt(20)) * recipe["time"])
+    assert 1.5 * recipe["true.biomass"] < 0.97 * most < controlled["true.biomass"] < most
+    assert controlled["true.V"] <= 7.6
+    assert controlled["biomass"] == pytest.approx(controlled["true.biomass"], rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -180,6 +253,7 @@ def test_check_solves_with_a_clock_or_a_price(vessel, tables):
         (RECIPE + "[prices.p]\nvalue = 1", "nothing uses them"),
         (PRICED.replace("price * T", "prize * T"), "Did you mean 'price'"),
         (PRICED.replace("price * T", "price * * T"), "economics.maximize"),
+        (PRICED.replace("price * T - u^2", ""), "economics.maximize"),
         (PRICED.replace("maximize", 'minimize = "u"\nmaximize'), "either `maximize` or `minimize`"),
         (PRICED.replace("maximize", 'when = "start"\nmaximize'), "economics.when"),
         (PRICED.replace("value = 6", "value = 60"), "between `min` and `max`"),
