@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.linalg import expm
 
 from ...models.compression import is_straight, stored_samples
 from ...models.model import state_scales
@@ -19,6 +20,7 @@ _MOST_HASTE, _MOST_HASTE_IN_CONTROL, _WAVERING_HASTE_IN_CONTROL = 1e6, 1e4, 30
 _EARLY_RETUNES, _RETUNE_EVERY = (1, 8, 16, 32, 64), 128  # steps
 _UNKNOWN_FOR = 4  # response times over which a disturbance may have drifted before a cold start
 _KEPT_STARTS = 64
+_MOST_LIKENESS = 1e3  # keeps the factor finite for inputs that act just alike
 _INVENTORY_DOUBT = 0.01  # of the usual prior's deviation
 _SMALL = 0.01  # of a state's scale: the integrator's error is judged against at least this
 
@@ -179,7 +181,23 @@ class Tuning:
         # One that the sensors hardly feel in that time must not be allowed to throw the states about instead.
         # A deviation variable at rest is as small as the noise, which says nothing of how far it may go.
         boldest = np.max(on_states / np.maximum(scales, self._sizes)[:, None], axis=0, initial=0)
-        responsive = np.minimum(responsive, 0.03**2 / response_time / (boldest**2 + 1e-300))
+        responsive = np.minimum(responsive, 0.03**2 / response_time / (boldest**2 + 1e-300)) * self._likeness(
+            mean, inputs, noise
+        )
         for index, name in enumerate(model.names):
             drift = max(self._least_drift[index], responsive[index] if name in model.integrating else 0)
             self.drift[model.count + index] = self._settings.drift.get(name, drift**0.5) ** 2
+
+    def _likeness(self, mean: np.ndarray, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Variance inflation factors of the disturbances on inputs, and one for the others.
+
+        In an ill-conditioned plant they act almost alike, and what tells them apart must be followed as fast.
+        """
+        model, factors = self._model, np.ones(len(self._model.names))
+        own = [index for index, name in enumerate(model.integrating) if name in model.model.spec.inputs]
+        if len(own) > 1:
+            steps = expm(np.nan_to_num(model.rates(mean, inputs)[1]) * self._response_time)[:, model.count :]
+            effects = (model.outputs(mean, inputs)[1] @ steps / noise[:, None])[self._measured][:, own]
+            effects = np.nan_to_num(effects / np.linalg.norm(effects, axis=0))
+            factors[own] = np.linalg.inv(effects.T @ effects + np.eye(len(own)) / _MOST_LIKENESS).diagonal().clip(1)
+        return factors
