@@ -56,7 +56,7 @@ class Objective:
         channels, at_end = self._model.model.timing.steady(inputs, clock), self.settings.when == "end"
         worth = self.worth(mean, channels, prices, horizon) if lasts and not at_end else np.zeros(self._model.count)
         pull = self.settings.weight * (_BELOW_SETPOINTS if tracking else 1)
-        return Pricing(prices, pull / self._scale, at_end, self.cost(mean, channels, prices), worth, pull)
+        return Pricing(prices, pull / self._scale, at_end, self.cost(mean, channels, prices), worth, pull, lasts)
 
     def cost(self, vector: np.ndarray, channels: np.ndarray, prices: np.ndarray) -> float:
         return float(self._cost(vector, channels, prices)[0][0])

@@ -32,6 +32,9 @@ _RELINEARISE = 0.1  # how far the horizon's end may move, in scaled units, befor
 _UNUSED = 1e-3  # what a limit counts beyond a batch's end; the QP needs more than nothing
 _NOTHING = 1e-12  # as a weight, which the solver must be able to factorise
 _SEARCH_EVERY, _WORTH_A_SEARCH = 3, 0.05  # cycles; a plan's mean violation
+# Cycling can pay a little more than the best steady state. A pull toward where the inputs stand stops that, and is nil
+# at rest. It is the curvature of an objective that spends its whole swing between an input's middle and its ends.
+_STEADYING = 8.0
 _LED = 50.0  # On the way to a distant target the inputs are pulled this much more, and the errors count that much less.
 
 
@@ -59,6 +62,7 @@ class Pricing(NamedTuple):
     present: float  # the cost now
     worth: np.ndarray  # in cost times seconds
     pull: float  # on the zones, where a far setpoint's is one
+    settles: bool  # whether the plant is to come to rest
 
 
 class Aims(NamedTuple):
@@ -196,6 +200,9 @@ class Nmpc:
         severity = self._severity * np.maximum(used, _UNUSED) * (1 + _ZONE_STIFFENING * pull)
         if pricing:
             self._load_economics(pricing, states)
+            if pricing.settles:
+                p["target"][:, ~pulled] = now[~pulled]
+                p["resting"][:, ~pulled] = self._resting * np.sqrt(_STEADYING * pricing.pull / weights.resting)
         solver.linear[:], solver.quadratic[:] = _ZONE_COST[0] * severity, _ZONE_COST[1] * severity
         self._load_input_limits(goals, now)
         solver.soft_low[:] = ((low - watched) / weights.error_scale)[variables.limited]
