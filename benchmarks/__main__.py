@@ -15,6 +15,7 @@ MODULES = (
     "soak",
     "control",
     "plants",
+    "batches",
     "service",
     "diagnosis",
     "formulas",
