@@ -11,6 +11,10 @@ from typer import BadParameter, Option
 def _flags(
     sample_time: Annotated[float | None, Option(help="Seconds between rows, for a log with no time column.")] = None,
     time_column: Annotated[str | None, Option(help="The column that holds the time.")] = None,
+    tag_columns: Annotated[
+        list[str] | None,
+        Option("--tag-column", metavar="COLUMN", help="Of a long table: a column that names the tags; '' for none."),
+    ] = None,
     time_unit: Annotated[
         Literal["ms", "s", "min", "h", "d", "epoch-s", "epoch-ms", "serial"] | None,
         Option(help="Of a numeric time column.  [default: its header's, or the model's]"),

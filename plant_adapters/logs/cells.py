@@ -13,7 +13,7 @@ MISSING_WORDS = re.compile(
 )
 TRUTH_WORDS = {"true": 1.0, "on": 1.0, "wahr": 1.0, "false": 0.0, "off": 0.0, "falsch": 0.0}
 _NUMBER = re.compile(
-    r"[-+−]?(\d{1,3}([ \u00a0\u202f'’.,]\d{2,3})+|\d*)([.,]\d*)?([eEdD][-+]?\d+)?(\s?(%|°?[^\W\d][\w/]{0,5}))?"
+    r"([-+−] *)?(\d{1,3}([ \u00a0\u202f'’.,]\d{2,3})+|\d*)([.,]\d*)?([eEdD][-+]?\d+)?(\s?(%|°?[^\W\d][\w/]{0,5}))?"
 )
 # A lone (1) is more likely a unit or a footnote.
 _LEDGER_NEGATIVE = re.compile(r"\(\d[\d.,]+\)|\d[\d.,]*-")
@@ -58,7 +58,7 @@ def kind_of(cell: str) -> Kind:
         return Kind.TEXT
     if _DATE.match(cell) and not _THOUSANDS.fullmatch(cell):
         return Kind.DATE
-    if (_NUMBER.fullmatch(cell) and re.match(r"[-+−]?[.,]?\d", cell)) or cell.lower() in TRUTH_WORDS:
+    if (_NUMBER.fullmatch(cell) and re.match(r"([-+−] *)?[.,]?\d", cell)) or cell.lower() in TRUTH_WORDS:
         return Kind.NUMBER
     if _LEDGER_NEGATIVE.fullmatch(cell):
         return Kind.NUMBER

@@ -8,6 +8,8 @@ import polars as pl
 
 from .cells import VALUE_KINDS, Kind, is_time_name, kind_of, split_unit
 from .files import Cells
+from .footers import without_footer
+from .header_block import read_header_block, states_step
 from .options import Source
 from .units import is_unit
 
@@ -19,6 +21,8 @@ class Column:
     position: int
     unit: str = ""
     aliases: list[str] = field(default_factory=list)
+    is_clock: bool = False  # a header block says that it holds the time
+    step: tuple[float, float] | None = None  # its first time and its time step, in seconds, from a header block
 
     def __post_init__(self) -> None:
         filled = self.cells.drop_nulls()
@@ -43,13 +47,18 @@ def find_columns(cells: Cells, source: Source) -> tuple[list[Column], pl.Series]
     # In a table of one column, a blank line is a sample that is missing.
     single = max(map(len, cells.head[first:]), default=0) == 1
     body = body.filter(filled | (single & filled.cum_max(reverse=True)))
-    body = body.filter(~pl.col("0").fill_null("").str.contains(r"^(# |#[^A-Z]|//)"))
+    comment = pl.col("0").fill_null("").str.contains(r"^(#+[^A-Z#]|//)")
+    # Beside values, ##### is a cell that was too narrow for a spreadsheet to show.
+    rule = pl.col("0").fill_null("").str.contains("^##+$") & pl.all_horizontal(pl.exclude("line", "0").is_null())
+    body = body.filter(~(comment | rule))
     width = Counter(len(row) for row in cells.head[first:] if any(row)).most_common(1)
-    names, units, others = _header(preamble, width[0][0] if width else 0, cells.delimiter == " ")
+    block = read_header_block(preamble, width[0][0] if width else 0)
+    names, units, others = _header(block.rest, width[0][0] if width else 0, cells.delimiter == " ")
     if names:  # Exports that were pasted together repeat their header.
         repeats = pl.all_horizontal(pl.col(str(i)).eq_missing(name) for i, name in enumerate(names[:2]) if name)
         body = body.filter(~repeats) if any(names[:2]) else body
-    body = _without_footer(body, key, source)
+    names = block.names or names
+    body = without_footer(body, key, source)
     if body.is_empty():
         raise source.error("it has no rows of data.")
     used = [index for index in range(body.width - 1) if body[str(index)].null_count() < len(body)]
@@ -66,6 +75,11 @@ def find_columns(cells: Cells, source: Source) -> tuple[list[Column], pl.Series]
         unit = split_unit(name)[1] or split_unit(at(units, index))[1] or at(units, index).strip("[]()")
         if name or position in used:
             columns.append(Column(name, body[str(position)], position, unit, [at(row, index) for row in others]))
+    for column in columns:
+        column.unit = column.unit or block.units.get(column.position, "")
+        column.is_clock, column.step = column.position in block.clocks, block.steps.get(column.position)
+    if block.clocks:  # Such a writer names its columns for times and comments even when it leaves them empty.
+        columns = [column for column in columns if column.kind != Kind.EMPTY]
     return columns, body["line"]
 
 
@@ -73,7 +87,8 @@ def _first_data_row(head: list[list[str]], source: Source) -> tuple[int, int]:
     """Also the key column: one that holds a value in every row of data, and so tells them from titles."""
     kinds = {number: [kind_of(cell) for cell in row[:12]] for number, row in enumerate(head) if any(row)}
     kinds = {n: row for n, row in kinds.items() if set(row) & set(VALUE_KINDS) or head[n] not in head[:n]}
-    numeric = [row for row in kinds.values() if set(row) & set(VALUE_KINDS)]
+    valued = [n for n, row in kinds.items() if set(row) & set(VALUE_KINDS)]
+    numeric = [kinds[n] for n in [n for n in valued if not states_step(head[n])] or valued]
     if not numeric:
         raise source.error("it has no rows of numbers. Check that this is the right file.")
     body = numeric[len(numeric) // 2 :]
@@ -84,12 +99,20 @@ def _first_data_row(head: list[list[str]], source: Source) -> tuple[int, int]:
     )
     width = Counter(map(len, body)).most_common(1)[0][0]
     fits = [(number, len(row) > max(key, width // 2 - 1) and row[key] == kind) for number, row in kinds.items()]
+    if sum(row[0] == Kind.EMPTY for row in body) * 2 > len(body):  # Then a row with a label there is no data.
+        fits = [(number, fit and kinds[number][0] != Kind.TEXT) for number, fit in fits]
+    if kind == Kind.NUMBER:  # With no time to show it, a row of NaN is still a sample.
+        fits = [(number, fit or _is_gap(head[number], kinds[number])) for number, fit in fits]
     # A title can look like data, but hardly three in a row; what precedes the first such run and fits is data too.
     run = next((i for i in range(len(fits)) if all(fit for _, fit in fits[i : i + 3])), None)
     run = next(i for i, (_, fit) in enumerate(fits) if fit) if run is None else run
     while run and _could_be_data(kinds[fits[run - 1][0]], key, body[0]):
         run -= 1
     return fits[run][0], key
+
+
+def _is_gap(row: list[str], kinds: list[Kind]) -> bool:
+    return Kind.TEXT not in kinds and any(re.fullmatch(r"(?i)#?n/?an?|bad data|i/o timeout", cell) for cell in row)
 
 
 def _could_be_data(row: list[Kind], key: int, example: list[Kind]) -> bool:
@@ -148,27 +171,6 @@ def _rejoin_units(row: list[str]) -> list[str]:
         else:
             joined.append(cell)
     return joined
-
-
-def _without_footer(body: pl.DataFrame, key: int | None, source: Source) -> pl.DataFrame:
-    """Trailing rows whose key is not a value, such as totals."""
-    if key is None:
-        return body
-    tail = body.tail(50).drop("line")
-    usual = [
-        {kind_of(cell or "") for cell in body[name].head(max(len(body) // 2, 1)).head(50)} for name in tail.columns[:12]
-    ]
-    count = 0
-    for row in reversed(tail.rows()):
-        kinds = [kind_of(cell or "") for cell in row[:12]]
-        labelled = kinds[0] == Kind.TEXT and Kind.TEXT not in usual[0]
-        unkeyed = kinds[key] not in usual[key] and (kinds[key] == Kind.TEXT or Kind.NUMBER not in usual[key])
-        if not (labelled or unkeyed):
-            break
-        count += 1
-    if count and not str(tail.row(-1)[0]).startswith("$RT_"):
-        source.note(f"{count} footer line{'s' * (count > 1)} from line {body['line'][-count]} on left out.")
-    return body.head(len(body) - count)
 
 
 def _positions(

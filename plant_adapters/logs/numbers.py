@@ -25,6 +25,7 @@ def _normalised(column: Column) -> pl.Series:
     if not cells.str.contains(r"[^0-9.,eE+-]|[0-9]-$").any():
         return cells
     cells = cells.str.normalize("NFKC") if cells.str.contains("[０-９]").any() else cells
+    cells = cells.str.replace(r"^([-+−]) +", "$1")
     cells = cells.str.replace(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", "-$1$2")
     cells = (
         cells.str.replace("−", "-", literal=True).str.replace(r"^'", "").str.replace(r"(\d)[dD]([-+]\d+)$", "${1}e$2")

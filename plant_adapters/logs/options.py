@@ -7,8 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from ...models import InputError, Series
+from ...models.model_file import SECONDS
 from .cells import split_unit
 
+TIME_UNIT_SECONDS = SECONDS | {"ms": 1e-3}
 TimeUnit = Literal["ms", "s", "min", "h", "d", "epoch-s", "epoch-ms", "serial"]
 
 
@@ -18,6 +20,7 @@ class LogOptions:
 
     sample_time: float | None = None
     time_column: str | None = None
+    tag_columns: Sequence[str] = ()
     time_unit: TimeUnit | None = None
     day_first: bool | None = None
     timezone: str | None = None

@@ -23,9 +23,9 @@ def quality_of(column: Column) -> str | None:
     return (found["tag"] or found["short"] or "") if found else None
 
 
-def speaks_in_words(column: Column) -> bool:
-    words = column.cells.drop_nulls().unique().str.to_lowercase()
-    return column.kind != Kind.NUMBER and bool(words.str.contains(f"{_GOOD_WORDS}|{_BAD_WORDS}").any())
+def speaks_in_words(column: Column, only: bool = False) -> bool:
+    known = column.cells.drop_nulls().unique().str.to_lowercase().str.contains(f"{_GOOD_WORDS}|{_BAD_WORDS}")
+    return column.kind != Kind.NUMBER and bool(known.all() if only else known.any())
 
 
 def good_rows(column: Column, source: Source) -> np.ndarray:

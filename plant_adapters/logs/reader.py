@@ -8,14 +8,12 @@ import numpy as np
 import polars as pl
 
 from ...models import InputError
-from ...models.model_file import SECONDS
 from ..historian import Recorded, historian_at, read_cycles
-from .options import Log, LogOptions, Source
+from .options import TIME_UNIT_SECONDS, Log, LogOptions, Source
 from .tables import Signal, read_signals
 from .time_axis import TimeAxis
 from .timestamps import parse_timestamps
 
-TIME_UNIT_SECONDS = SECONDS | {"ms": 1e-3}
 _MAX_CELLS = 4 * 10**8
 
 
@@ -87,10 +85,18 @@ def _with_fine_times(signals: list[Signal], source: Source) -> list[Signal]:
         axis=0,
     )
     if clashing.sum() > max(0.3 * len(times), 5):
-        if source.options.sample_time is None or not isinstance(longest.rows, slice):
+        problem = f"{clashing.sum()} of its {len(times)} rows repeat a time with other values"
+        if not isinstance(longest.rows, slice):
             raise source.error(
-                f"{clashing.sum()} of its {len(times)} rows repeat a time with other values: the time is too coarse, or "
-                "several runs share the file. Give the seconds between rows with --sample-time, or split the file."
+                f"for {longest.name}, {problem}. Name each column that tells its tags apart with --tag-column, "
+                "or export finer times."
+            )
+        if len({id(signal.axis) for signal in signals}) > 1:
+            raise source.error(f"for {longest.name}, {problem}. Export finer times.")
+        if source.options.sample_time is None:
+            raise source.error(
+                f"{problem}. If a column says which tag or run a row belongs to, name it with --tag-column. "
+                "Only if all rows are one series, whose time is too coarse, give the seconds between them with --sample-time."
             )
         axis.values, axis.unit, axis.utc = np.arange(len(times)) * source.options.sample_time, "s", False
         return signals

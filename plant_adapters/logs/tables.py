@@ -3,24 +3,22 @@
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from .cells import Kind, folded, split_unit
+from .cells import Kind, folded, is_time_name, split_unit
 from .files import MAX_COLUMNS, read_cells
 from .layout import Column, find_columns
 from .numbers import Numbers
-from .options import Source
+from .options import TIME_UNIT_SECONDS, Source
 from .quality import good_rows, quality_of, speaks_in_words
+from .sections import split_sections
+from .tag_columns import find_tag_columns, is_unit, value_columns
 from .time_axis import TimeAxis, read_time
-
-_TAG_NAME = re.compile(
-    r"(var|tag|point|signal|item|variable|sensor|node|parameter|channel)[ _]?(name|id|path)?|name|id|path"
-)
-_VALUE_NAME = re.compile(r"(var|real|tag|_)?[ _]?(value|val|wert|valor|valeur|reading|messwert)")
 
 
 @dataclass
@@ -37,31 +35,83 @@ class Signal:
 
 
 def read_signals(path: Path, source: Source, tags: Collection[str]) -> list[Signal]:
-    cells = read_cells(path, source)
-    delimiter, (columns, lines) = cells.delimiter, find_columns(cells, source)
-    del cells
-    columns = [column for column in columns if not _is_row_number(column, columns)]
-    if tag := _tag_column(columns):
-        # WinCC's own rows mark the runtime's stops and count the others.
-        kept = ~tag.cells.fill_null("$RT_").str.starts_with("$RT_")
-        columns = [Column(c.name, c.cells.filter(kept), c.position, c.unit) for c in columns]
-        lines, tag = lines.filter(kept), next(c for c in columns if c.position == tag.position)
-        if not len(lines):
-            raise source.error("it has no rows of data.")
-    numbers = Numbers([c for c in columns if c is not tag], lines, delimiter, source)
-    signals = []
-    for block in [columns] if tag else _blocks(columns, source):
-        axis = read_time(block, lines, numbers, source, tags)
-        rest = [c for c in block if c is not tag and all(c is not used for used in axis.columns)]
-        signals += (
-            _long(tag, rest, axis, lines, numbers, source)
-            if tag
-            else _wide(rest, axis, lines, numbers, source, path, tags)
-        )
-        signals += _wide([c for c in axis.columns if _is_claimed(c, tags)], axis, lines, numbers, source, path, tags)
+    sections, tables = split_sections(read_cells(path, source), source), []
+    while sections:  # Each section's text is freed as soon as it is read.
+        title, cells = sections.pop(0)
+        delimiter, (columns, lines) = cells.delimiter, find_columns(cells, source)
+        del cells
+        tables.append((title, _table(columns, lines, delimiter, path, source, tags)))
+    signals = tables[0][1] if len(tables) == 1 else _joined(tables, source)
     if not signals:
         raise source.error("it has no column of numbers beside the time.")
     return signals
+
+
+def _table(
+    columns: list[Column], lines: pl.Series, delimiter: str, path: Path, source: Source, tags: Collection[str]
+) -> list[Signal]:
+    columns = [column for column in columns if _is_claimed(column, tags) or not _is_row_number(column, columns)]
+    # WinCC's own rows mark the runtime's stops and count the others.
+    for marks in [c.cells.str.starts_with("$RT_").fill_null(False) for c in columns if c.kind == Kind.TEXT]:
+        if marks.any():
+            columns, lines = [replace(c, cells=c.cells.filter(~marks)) for c in columns], lines.filter(~marks)
+            break
+    if not len(lines):
+        raise source.error("it has no rows of data.")
+    numbers = Numbers(columns, lines, delimiter, source)
+    signals, blocks = [], _blocks(columns, source)
+    for block in blocks:
+        axis = read_time(block, lines, numbers, source, tags)
+        rest = [c for c in block if all(c is not used for used in axis.columns)]
+        if keys := find_tag_columns(rest, axis, numbers, source, tags) if len(blocks) == 1 else []:
+            signals += _long(keys, [c for c in rest if all(c is not k for k in keys)], axis, lines, numbers, source)
+        else:
+            signals += _wide(rest, axis, lines, numbers, source, path, tags)
+        signals += _wide([c for c in axis.columns if _is_claimed(c, tags)], axis, lines, numbers, source, path, tags)
+    if len(blocks) > 1 and (twins := [name for name, n in Counter(s.name for s in signals).items() if n > 1]):
+        raise source.error(f"two channels are named {twins[0]!r}. Rename one, or give --names.")
+    return signals
+
+
+def _joined(tables: list[tuple[str, list[Signal]]], source: Source) -> list[Signal]:
+    """A name that recurs in sections is one tag if they follow each other in time, and several if they overlap."""
+    by_name: dict[str, list[tuple[str, Signal]]] = {}
+    distinct = len({title for title, _ in tables}) == len(tables)
+    for number, (title, signals) in enumerate(tables, 1):
+        for signal in signals:
+            by_name.setdefault(signal.name, []).append((title if distinct else f"section {number}", signal))
+    joined = []
+    for name, parts in by_name.items():
+        if len({signal.axis.values.dtype.kind for _, signal in parts}) > 1:
+            raise source.error("some of its tables have dates and others only count time. Split the file.")
+        times = [signal.axis.values[signal.rows] for _, signal in parts]
+        spans = sorted((time.min(), time.max()) for time in times)
+        if not any(later[0] < earlier[1] for earlier, later in pairwise(spans)):
+            joined += [signal for _, signal in parts]
+        elif all(_counts_time(signal) for _, signal in parts):
+            source.note(f"{name} only counts each section's time, and was left out.")
+        elif _agree(np.concatenate(times), np.concatenate([signal.values for _, signal in parts])):
+            joined += [signal for _, signal in parts]
+        else:
+            source.note(f"{name} is in several sections at once, so each has its section's name before it.")
+            joined += [replace(signal, name=f"{title}.{name}") for title, signal in parts]
+    return joined
+
+
+def _agree(times: np.ndarray, values: np.ndarray) -> bool:
+    """Exports of one tag that overlap have the same values at the same times."""
+    order = np.argsort(times, kind="stable")
+    shared = times[order][1:] == times[order][:-1]
+    return bool(shared.any()) and not (np.abs(np.diff(values[order]))[shared] > 0).any()
+
+
+def _counts_time(signal: Signal) -> bool:
+    time = signal.axis.values[signal.rows]
+    if time.dtype.kind != "M" or not (is_time_name(signal.name) or re.match("duration|dauer|age", folded(signal.name))):
+        return False
+    seconds, counted = (time - time[0]) / np.timedelta64(1, "s"), signal.values - signal.values[0]
+    # The stamps may be rounded to a second.
+    return any(np.allclose(counted * unit, seconds, rtol=1e-3, atol=1) for unit in TIME_UNIT_SECONDS.values())
 
 
 def _is_claimed(column: Column, tags: Collection[str]) -> bool:
@@ -71,41 +121,34 @@ def _is_claimed(column: Column, tags: Collection[str]) -> bool:
 
 def _is_row_number(column: Column, columns: list[Column]) -> bool:
     """What a dataframe leaves behind, as long as something else can be the time."""
+    if folded(column.name) == "number" and column.position == 0 and len(columns) > 2:
+        return bool((column.cells.cast(pl.Int64, strict=False).diff().fill_null(0).slice(1) == 1).all())
     stray = re.fullmatch(r"|unnamed: ?[\d.]+|index|level_0|#|no\.?|nr\.?|row|__index_level_\d+__", folded(column.name))
     if not stray or not any(c.name for c in columns) or column.kind != Kind.NUMBER:
         return False
     return not column.cells.cast(pl.Int64, strict=False).null_count() and (column.position < 3 or bool(column.name))
 
 
-def _tag_column(columns: list[Column]) -> Column | None:
-    has_value = any(_VALUE_NAME.fullmatch(folded(split_unit(c.name)[0])) for c in columns)
-    named = [c for c in columns if _TAG_NAME.fullmatch(folded(c.name)) and c.cells.n_unique() < max(len(c.cells), 2)]
-    if has_value and named:
-        return max(named, key=lambda column: column.kind == Kind.TEXT)
-    # With other names, or none: a column of repeating text that takes turns, beside one column of numbers.
-    texts = [
-        c
-        for c in columns
-        if c.kind == Kind.TEXT and quality_of(c) is None and not speaks_in_words(c) and not c.cells.null_count()
-    ]
-    numeric = [c for c in columns if c.kind == Kind.NUMBER and quality_of(c) is None]
-    dated = [c for c in columns if c.kind in (Kind.DATE, Kind.CLOCK)]
-    if texts and len(numeric) == (1 if dated else 2) and 1 < texts[0].cells.n_unique() <= len(texts[0].cells) / 2:
-        times = (dated or numeric)[-1 if dated else 0].cells
-        if not texts[0].name or times.n_unique() < 0.8 * len(times):
-            return texts[0]
-    return None
-
-
 def _blocks(columns: list[Column], source: Source) -> list[list[Column]]:
-    """A trend export gives each tag a time column of its own, just before it."""
+    """A trend export gives each tag a time column of its own, just before it, or a time step of its own."""
+    if source.options.time_column:
+        return [columns]
+    clocks = [i for i, c in enumerate(columns) if c.is_clock]
+    if not clocks and columns[0].kind in (Kind.NUMBER, Kind.CLOCK) and is_time_name(columns[0].name):
+        stems = [re.sub(r"[ ._]?\d+$", "", split_unit(c.name)[0]) for c in columns]
+        clocks = [i for i, stem in enumerate(stems) if stem == stems[0] and (stem != "t" or columns[i].name == "t")]
+    if len(clocks) > 1 and clocks[0] == 0 and min(np.diff([*clocks, len(columns)])) > 1:
+        return [columns[begin:end] for begin, end in pairwise([*clocks, len(columns)])]
+    steps = dict.fromkeys(c.step for c in columns if c.step)
+    if len(steps) > 1 and columns[0].step and not clocks:
+        return [[c for c in columns if (c.step or columns[0].step) == step] for step in steps]
     starts = [
         i
         for i, c in enumerate(columns[:-1])
         if c.kind == Kind.DATE and columns[i + 1].kind in (Kind.NUMBER, Kind.MISSING)
     ]
     regular = len(starts) > 1 and starts[0] == 0 and len(set(np.diff([*starts, len(columns)]))) == 1
-    if not regular or source.options.time_column:
+    if not regular:
         return [columns]
     return [columns[begin:end] for begin, end in zip(starts, [*starts[1:], len(columns)])]
 
@@ -168,7 +211,8 @@ def _wide(
         if column.kind in (Kind.DATE, Kind.CLOCK) or (
             column.kind == Kind.TEXT and np.isnan(numbers.values(column)).all()
         ):
-            source.note(f"{column.label} holds no numbers, and was left out.")
+            hint = " If it names the tags, give --tag-column." if column.kind == Kind.TEXT else ""
+            source.note(f"{column.label} holds no numbers, and was left out.{hint}")
             continue
         values, bad = _values(column, axis, lines, numbers, source)
         for quality in columns:
@@ -188,35 +232,46 @@ def _wide(
 
 
 def _long(
-    tag: Column, columns: list[Column], axis: TimeAxis, lines: pl.Series, numbers: Numbers, source: Source
+    keys: list[Column], columns: list[Column], axis: TimeAxis, lines: pl.Series, numbers: Numbers, source: Source
 ) -> list[Signal]:
-    qualities = [c for c in columns if quality_of(c) is not None or speaks_in_words(c)]
-    named = [c for c in columns if _VALUE_NAME.fullmatch(folded(split_unit(c.name)[0]))]
-    value = next(iter(named or [c for c in columns if c.kind == Kind.NUMBER and quality_of(c) is None]), None)
-    if value is None or tag.cells.n_unique() > MAX_COLUMNS:
+    measured = value_columns(columns)
+    labels = pl.DataFrame({str(key.position): key.cells for key in keys})
+    tag = labels.select(pl.concat_str(pl.all(), separator=".", ignore_nulls=True)).to_series()
+    if not measured or tag.n_unique() * len(measured) > MAX_COLUMNS:
         raise source.error(
             f"it has a column of tags, but no column of values or over {MAX_COLUMNS:,} tags. Check the export."
         )
-    values, bad = _values(value, axis, lines, numbers, source)
-    for quality in qualities:
-        if quality is not value:
-            _apply_quality(quality, value.label, values, bad, axis, source)
-    unit = next(
-        (c.cells for c in columns if re.fullmatch(r"(eng(ineering)?[ _]?)?units?|uom|einheit", folded(c.name))), None
-    )
-    table = pl.DataFrame(
-        {"tag": tag.cells, "unit": unit if unit is not None else pl.repeat(value.unit, len(tag.cells), eager=True)}
-    )
-    groups = (
-        table.filter(axis.timed)
-        .with_row_index()
-        .group_by("tag", maintain_order=True)
-        .agg("index", pl.col("unit").drop_nulls().unique())
-    )
+    if tag.n_unique() < labels.n_unique():
+        raise source.error("two of its tags have the same name once their columns are joined by dots. Rename one.")
+    rest = [c for c in columns if all(c is not value for value in measured)]
+    qualities = [c for c in rest if quality_of(c) is not None] or [c for c in rest if speaks_in_words(c)]
+    unit = next((c.cells for c in rest if is_unit(c)), None) if len(measured) == 1 else None
+    source.note(f"it was read as a long table, with the tags in {' and '.join(key.label for key in keys)}.")
+    if unused := [c.label for c in rest if c.kind == Kind.NUMBER and quality_of(c) is None]:
+        source.note(f"the values are in {measured[0].label}; left out: {', '.join(unused)}.")
     signals = []
-    for name, indices, units in zip(groups["tag"], groups["index"], groups["unit"]):
-        if len(units) > 1:
-            raise source.error(f"{name} is given in several units ({', '.join(units)}). Export it in one.")
-        rows = indices.to_numpy()
-        signals.append(Signal(name, axis, rows, values[rows], bad[rows], split_unit(name)[1] or "".join(units)))
+    for value in measured:
+        values, bad = _values(value, axis, lines, numbers, source)
+        if (nameless := (tag == "").to_numpy()[axis.timed] & ~np.isnan(values)).any():
+            line = lines.filter(axis.timed)[int(nameless.argmax())]
+            raise source.error("this line has a value but no tag. Give it one, or remove it.", line)
+        for quality in qualities:
+            subject = quality_of(quality)
+            if len(measured) == 1 or not subject or subject == folded(split_unit(value.name)[0]):
+                _apply_quality(quality, value.label, values, bad, axis, source)
+        groups = (
+            pl.DataFrame(
+                {"tag": tag, "unit": unit if unit is not None else pl.repeat(value.unit, len(tag), eager=True)}
+            )
+            .filter(axis.timed)
+            .with_row_index()
+            .filter(pl.col("tag") != "")
+            .group_by("tag", maintain_order=True)
+            .agg("index", pl.col("unit").drop_nulls().unique())
+        )
+        for name, indices, units in zip(groups["tag"], groups["index"], groups["unit"]):
+            if len(units) > 1:
+                raise source.error(f"{name} is given in several units ({', '.join(units)}). Export it in one.")
+            rows, name = indices.to_numpy(), name if len(measured) == 1 else f"{name}.{value.label}"
+            signals.append(Signal(name, axis, rows, values[rows], bad[rows], split_unit(name)[1] or "".join(units)))
     return signals

@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from ...common.errors import suggest
-from .cells import Kind, folded, is_time_name, split_unit, time_unit_in
+from .cells import VALUE_KINDS, Kind, folded, is_time_name, split_unit, time_unit_in
 from .layout import Column
 from .numbers import Numbers
 from .options import Source
 from .timestamps import DAY, SECOND, localise, parse_timestamps
 
 _SERIAL_OF_1970 = 25_569
+_MILLISECONDS = re.compile(r"[\[(]?(ms|msecs?|milli(s|tm|secs?|seconds?|sekunden?)?)[\])]?")
 
 
 @dataclass
@@ -31,7 +32,34 @@ def read_time(
 ) -> TimeAxis:
     """`tags` are names that the model claims, which are taken for the time only if no other can be."""
     used = _time_columns(columns, numbers, source, tags)
+    axis = _axis(used, columns, lines, numbers, source)
+    if used and (fraction := _milliseconds(used, columns, axis)):
+        counts = fraction.cells.cast(pl.Int64).fill_null(0).to_numpy()[axis.timed]
+        axis.values = axis.values + (
+            counts.astype("timedelta64[ms]") if axis.values.dtype.kind == "M" else counts / 1e3
+        )
+        axis.columns = [*used, fraction]
+        source.note(f"{fraction.label} was read as the milliseconds of the time.")
+    return axis
+
+
+def _milliseconds(used: list[Column], columns: list[Column], axis: TimeAxis) -> Column | None:
+    """The column just after a time in whole seconds, if its name and its values are those of milliseconds."""
+    column = next((c for c in columns if c.position == max(u.position for u in used) + 1), None)
+    if not column or column.kind != Kind.NUMBER or not _MILLISECONDS.fullmatch(folded(column.name)):
+        return None
+    dated = axis.values.dtype.kind == "M"
+    if not (dated or axis.unit == "s") or (axis.values.astype(np.int64) % SECOND if dated else axis.values % 1).any():
+        return None
+    return column if column.cells.str.contains(r"^\d{1,3}$").all() else None
+
+
+def _axis(used: list[Column], columns: list[Column], lines: pl.Series, numbers: Numbers, source: Source) -> TimeAxis:
     if not used:
+        if source.options.sample_time is None and (stated := columns[0].step):
+            source.note(f"the rows were taken to be {stated[1]:g} s apart, as its header says.")
+            seconds = np.round(stated[0] + np.arange(len(lines)) * stated[1], 12)
+            return TimeAxis(seconds, np.ones(len(lines), bool), [], unit="s")
         if source.options.sample_time is None:
             raise source.error(
                 f"no column holds the time (they are: {', '.join(c.label for c in columns[:12])}). Name it with "
@@ -101,8 +129,11 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
         if named[0].kind not in (Kind.NUMBER, Kind.DATE, Kind.CLOCK):
             raise source.error(f"--time-column: {wanted!r} holds no times. Choose another.")
         return with_time_of_day(named[0])
+    if stated := [c for c in columns if c.is_clock and c.kind in VALUE_KINDS]:
+        return stated[:1]
     free = [c for c in columns if c.name not in tags]
-    dated = [c for c in free if c.kind == Kind.DATE]
+    # The bounds of a query's window are the last choice.
+    dated = sorted((c for c in free if c.kind == Kind.DATE), key=lambda c: c.name in ("_start", "_stop"))
     candidates = [used for used in map(with_time_of_day, dated) if len(used) > 1 or _varies(used[0].cells)]
     counted = [
         c for c in free if c.kind == Kind.NUMBER and is_time_name(c.name) and c.cells.null_count() * 2 < len(c.cells)
@@ -115,7 +146,7 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
     if others := [c for c in free if c.kind == Kind.CLOCK] or counted or dated:
         return with_time_of_day(others[0])
     first = columns[0]
-    if source.options.sample_time is None and first.kind == Kind.NUMBER and first in free:
+    if source.options.sample_time is None and not first.step and first.kind == Kind.NUMBER and first in free:
         rising = bool((np.diff(numbers.values(first)) >= 0).all()) and len(columns) > 1
         if rising and (not any(c.name for c in columns) or first.name == "T" or time_unit_in("", first.unit)):
             return [first]

@@ -265,17 +265,55 @@ STAMPS = [
     "%b %d, %Y %H:%M:%S",
     "%d.%m.%Y|%H:%M:%S",
 ]
+LAYOUTS = ["wide", "long", "any names", "two keys", "codes", "sections", "milliseconds", "step", "clocks"]
+
+
+def laid_out(layout, heading, names, rows, moments):
+    """The table in that layout, and the names and times that it should be read with."""
+    n = len(heading)
+    cells = [(i, row[:n], row[n + i]) for row in rows for i in range(len(names))]
+    if layout == "long":
+        return [["Tag", *heading, "Value"], *([names[i], *time, cell] for i, time, cell in cells)], names, moments
+    if layout == "any names" and len(names) > 1:
+        by_tag = ([names[i], cell, *time] for i, time, cell in sorted(cells, key=lambda cell: cell[0]))
+        return [["Messstelle", "Istwert", *heading], *by_tag], names, moments
+    if layout == "two keys" and len(names) == 3:
+        keys = [("north", "level"), ("north", "flow"), ("south", "level")]
+        body = ([*time, *keys[i], cell] for i, time, cell in cells)
+        return [[*heading, "site", "what", "x"], *body], [".".join(key) for key in keys], moments
+    if layout == "codes":
+        body = ([*time, str(i), cell] for i, time, cell in cells)
+        return [[*heading, "TagIndex", "Val"], *body], [str(i) for i in range(len(names))], moments
+    if layout == "sections":
+        table = []
+        for i, name in enumerate(names):
+            table += [[f"[Track{i}]"], [*heading, name], *([*row[:n], row[n + i]] for row in rows), []]
+        return table, names, moments
+    if layout == "milliseconds":
+        body = ([*row[:n], "25", *row[n:]] for row in rows)
+        return [[*heading, "msec", *names], *body], names, [m + timedelta(milliseconds=25) for m in moments]
+    if layout == "step":
+        block = [["X_Dimension", *["Time"] * len(names)], ["Delta_X", *["2"] * len(names)], ["***End_of_Header***"]]
+        body = (["", *(cell or "NaN" for cell in row[n:])] for row in rows)
+        return [*block, ["X_Value", *names], *body], names, list(range(0, 2 * len(rows), 2))
+    if layout == "clocks":
+        block = [[cell for name in names for cell in ("Name", name)], ["SampleTime[ms]", "5"] * len(names), []]
+        ticks = {time: 5 * i for i, time in enumerate(moments)}
+        stamps = {m.strftime(stamp): str(tick) for m, tick in ticks.items() for stamp in STAMPS}
+        body = ([part for cell in row[n:] for part in (stamps["|".join(row[:n])], cell)] for row in rows)
+        return [*block, *body], names, list(ticks.values())
+    return [[*heading, *names], *rows], names, moments
 
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(
     seed=st.integers(0, 10**6), stamp=st.sampled_from(STAMPS), delimiter=st.sampled_from(",;\t"), comma=st.booleans(),
-    thousands=st.booleans(), long=st.booleans(), title=st.booleans(), footer=st.booleans(), shuffled=st.booleans(),
+    thousands=st.booleans(), layout=st.sampled_from(LAYOUTS), title=st.booleans(), footer=st.booleans(), shuffled=st.booleans(),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), end=st.sampled_from(["\n", "\r\n", "\r"]),
     gap=st.sampled_from(["", "NA", "Bad Data", "I/O Timeout", "#N/A"]), count=st.sampled_from([3, 40, 500]),
 )  # fmt: skip
 def test_random_logs_in_random_dialects_read_back(
-    tmp_path, seed, stamp, delimiter, comma, thousands, long, title, footer, shuffled, encoding, end, gap, count
+    tmp_path, seed, stamp, delimiter, comma, thousands, layout, title, footer, shuffled, encoding, end, gap, count
 ):
     random = np.random.default_rng(seed)
     names = ["Füllstand (m)", "FIC-101.PV", "T 3"][: random.integers(1, 4)]
@@ -289,16 +327,15 @@ def test_random_logs_in_random_dialects_read_back(
 
     heading = ["Date", "Time"] if "|" in stamp else ["Timestamp"]
     rows = [[*moment.strftime(stamp).split("|"), *map(number, row)] for moment, row in zip(moments, values)]
-    if long:
-        rows = [[name, *row[: len(heading)], cell] for row in rows for name, cell in zip(names, row[len(heading) :])]
-    rows = [rows[i] for i in random.permutation(len(rows))] if shuffled else rows
-    table = [["Tag", *heading, "Value"] if long else [*heading, *names], *rows]
+    rows = [rows[i] for i in random.permutation(len(rows))] if shuffled and layout != "step" else rows
+    table, names, moments = laid_out(layout, heading, names, rows, moments)
     lines = [delimiter.join(f'"{cell}"' if delimiter in cell else cell for cell in row) for row in table]
     (tmp_path / "log.txt").write_bytes(
         end.join(["Plant 7 export", ""] * title + lines + ["End of export"] * footer).encode(encoding)
     )
     log = read_log(tmp_path / "log.txt")
     assert log.time.tolist() == moments
+    assert sorted(log.columns) == sorted(names)
     np.testing.assert_array_equal(np.column_stack([log[name] for name in names]), values)
 
 
