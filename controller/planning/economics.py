@@ -10,7 +10,7 @@ from ...models.functions import Evaluator
 from ...models.integration import IntegrationError
 from ..estimation.disturbances import DisturbedModel
 from ..service_file import Economics
-from .nmpc import Pricing
+from .aims import Pricing
 from .variables import Variables
 
 _SAMPLES = 4  # moments of the horizon at which a move's effect is looked at

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,6 +13,7 @@ from ...models.functions import bind, evaluate_into
 from ..acados import Solver
 from ..acados.discretisation import Discretised
 from ..service_file import ServiceFile
+from .aims import Aims, Pricing
 from .formulation import Formulation
 from .goals import Goals
 from .horizon import InputHistory, intervals
@@ -51,30 +51,6 @@ class Weights:
         return self.response_time**2 / 4
 
     resting = 0.02
-
-
-class Pricing(NamedTuple):
-    """The economic cost is `weight` times its mean, or its last value, plus `worth` for each state at the end."""
-
-    prices: np.ndarray
-    weight: float
-    at_end: bool
-    present: float  # the cost now
-    worth: np.ndarray  # in cost times seconds
-    pull: float  # on the zones, where a far setpoint's is one
-    settles: bool  # whether the plant is to come to rest
-
-
-class Aims(NamedTuple):
-    setpoints: np.ndarray
-    low: np.ndarray  # of each watched variable
-    high: np.ndarray
-    inputs: np.ndarray  # NaN where an input has no place to be
-    behind: np.ndarray | float = 0.0  # each reference less its present setpoint, a row a node
-    led: bool = False  # whether the way to those inputs first leads away from the setpoints
-    coming: np.ndarray | float = 0.0  # the known change of each channel, a row a node
-    remaining: float = np.inf  # seconds until the batch ends
-    pricing: Pricing | None = None
 
 
 class Nmpc:
@@ -130,8 +106,8 @@ class Nmpc:
         if (seconds := solve_seconds(self.problem, 2 ** len(nominal))) > service.sample_time:
             raise service.error(
                 ("robust",),
-                f"its {2 ** len(nominal) + 1} branches would take about {seconds:.2g} s, and a cycle has {service.sample_time:g} s. "
-                "Keep only the ranges that matter most, lower nmpc.intervals, or lengthen sample_time.",
+                f"its {2 ** len(nominal) + 1} branches would take about {seconds:.2g} s, and a cycle has "
+                f"{service.sample_time:g} s. Keep only the ranges that matter most, lower nmpc.intervals, or lengthen sample_time.",
             )
         places = [self._layout.slices["offsets"].start + disturbed.index(name) for name in service.robust]
         return TreeSolver(self.problem, places, np.array(list(product(*service.robust.values()))) - nominal, cache)

@@ -8,11 +8,12 @@ import numpy as np
 from ..estimation.disturbances import DisturbedModel
 from ..estimation.soft_sensor import Estimate
 from ..service_file import ServiceFile
+from .aims import Aims
 from .default_tuning import default_weights, setpoint_lag
 from .economics import Objective
 from .goals import Goals, Plan
 from .horizon import InputHistory
-from .nmpc import Aims, Nmpc, Weights
+from .nmpc import Nmpc, Weights
 from .preview import Preview
 from .targets import Target, TargetStage
 from .variables import Variables
@@ -34,7 +35,9 @@ class Planner:
         self._model, self._period = model, period
         self.variables = variables = Variables(service, model.model)
         self._watched = np.array([reported.index(name) for name in variables.watched], int)
-        self._economics = service.economics and Objective(service.economics, list(service.prices), model, variables)
+        self._economics = (
+            Objective(service.economics, list(service.prices), model, variables) if service.economics else None
+        )
         self.nmpc = Nmpc(
             model.model, service, variables, model.names, cache, self._economics and self._economics.function
         )
@@ -144,9 +147,10 @@ class Planner:
         remaining = service.batch.duration - clock if service.batch and service.batch.duration else np.inf
         remaining = max(remaining, service.sample_time) if remaining > 0 else np.inf
         self._lean *= self.nmpc.warm
-        pricing = self._economics and self._economics.pricing(
-            mean, inputs, clock, goals.prices, self.nmpc.edges[-1], bool(self.variables.tracks.any()), not service.batch
-        )
+        pricing, tracking = None, bool(self.variables.tracks.any())
+        if self._economics:
+            horizon = self.nmpc.edges[-1]
+            pricing = self._economics.pricing(mean, inputs, clock, goals.prices, horizon, tracking, not service.batch)
         return aims._replace(
             inputs=goals.preferred if service.batch or service.economics else aims.inputs,
             behind=aims.behind + self._preview.setpoints(clock) + self._lean,
