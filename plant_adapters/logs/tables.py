@@ -135,10 +135,12 @@ def _blocks(columns: list[Column], source: Source) -> list[list[Column]]:
         return [columns]
     clocks = [i for i, c in enumerate(columns) if c.is_clock]
     if not clocks and columns[0].kind in (Kind.NUMBER, Kind.CLOCK) and is_time_name(columns[0].name):
-        stems = [re.sub(r"[ ._]?\d+$", "", split_unit(c.name)[0]) for c in columns]
-        clocks = [i for i, stem in enumerate(stems) if stem == stems[0] and (stem != "t" or columns[i].name == "t")]
+        # A dataframe tells columns of one name apart by .1, .2 and so on.
+        stems = [split_unit(re.sub(r"\.\d+$", "", c.name))[0] for c in columns]
+        clocks = [i for i, stem in enumerate(stems) if stem == stems[0]]
     if len(clocks) > 1 and clocks[0] == 0 and min(np.diff([*clocks, len(columns)])) > 1:
-        return [columns[begin:end] for begin, end in pairwise([*clocks, len(columns)])]
+        ranges = pairwise([*clocks, len(columns)])
+        return [[replace(columns[begin], is_clock=True), *columns[begin + 1 : end]] for begin, end in ranges]
     steps = dict.fromkeys(c.step for c in columns if c.step)
     if len(steps) > 1 and columns[0].step and not clocks:
         return [[c for c in columns if (c.step or columns[0].step) == step] for step in steps]

@@ -19,6 +19,7 @@ _TAG_NAME = re.compile(
     r"[ _]?(name|id|path|index)?)|name|id|path"
 )
 _VALUE_NAME = re.compile(r"(var|real|tag|_)?[ _]?(value|val|wert|valor|valeur|reading|messwert)")
+_ID = re.compile(r"(?i:(^|[ _])id)$|[a-z]I[dD]$")
 _UNIT_NAME = re.compile(r"(eng(ineering)?[ _]?)?units?|uom|einheit|unit_of_measurement")
 
 
@@ -48,9 +49,7 @@ def find_tag_columns(
     texts = [c for c in columns if c.kind == Kind.TEXT]
     # Numbers are labels only where the times alone do not make one series.
     codes = [
-        c
-        for c in columns
-        if c.kind == Kind.NUMBER and c.name not in claimed and (not rising or c.name.lower().endswith("id"))
+        c for c in columns if c.kind == Kind.NUMBER and c.name not in claimed and (not rising or _ID.search(c.name))
     ]
     for column in texts + codes:
         if any(column is key for key in keys) or not _could_label(column):
@@ -116,9 +115,7 @@ def _separates(column: Column, keys: list[Column], values: list[Column], axis: T
     if not text:
         return (share_times or bool(found) or is_value(values[0])) and (any(smoother) or (share_times and bool(found)))
     listed_in_turn = (np.diff(part) != 0).sum() < part.max() < turns
-    # A remark on a few rows is no tag, so one label may not have nine rows in ten.
+    # A remark that repeats a few rows is no tag, so times count as shared only if a tenth of the rows do.
     common = others * 10 >= len(time)
     alternates = turns == within.sum() and (len(values) == 1 or any(smoother))
-    return bool(
-        listed_in_turn or alternates or (share_times and common) or (all(smoother) and len(values) == 1 and common)
-    )
+    return bool(listed_in_turn or alternates or (share_times and common) or (all(smoother) and len(values) == 1))

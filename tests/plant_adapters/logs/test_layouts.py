@@ -64,6 +64,15 @@ def test_phases_remarks_and_switches_are_no_tags(read, label):
     ]
 
 
+def test_a_tag_that_is_rarely_sampled_is_still_its_own(read):
+    log = read("who,x,time\n" + rows(lambda i: f"b,100,{i}" if i % 20 == 9 else f"a,{i},{i}", 60))
+    assert samples(log) == {"a": [i for i in range(60) if i % 20 != 9], "b": [100] * 3}
+
+
+def test_a_switch_beside_a_value_is_a_tag_itself(read):
+    assert list(read("time,acid,value\n" + rows(lambda i: f"{i},{i % 2},{i % 2 * 9}.1")).columns) == ["acid", "value"]
+
+
 def test_the_tag_column_can_be_named_or_denied(tmp_path, read):
     path, out = write(tmp_path / "in.csv", "time,k,x\n0,1,5\n1,1,6\n2,2,7\n3,2,8\n"), tmp_path / "out.csv"
     assert hybridloop("convert", path, "--tag-column", "k", "--out", out) == 0
@@ -116,7 +125,7 @@ def test_a_clock_a_channel(read):
     log = read_log(LAYOUTS / "scope.csv")
     assert samples(log) == {"Level": (50.5 + SIX).tolist(), "Pump": (10.5 + SIX).tolist()}
     assert (log.time[~np.isnan(log["Pump"])].tolist(), log.time_unit) == ((20 * SIX).tolist(), "ms")
-    log = read("Time [s],a,Time [s],b\n0,1,0,4\n1,2,2,5\n,,4,6\n")
+    log = read("time,a,time.1,b\n0,1,0,4\n1,2,2,5\n,,4,6\n")
     assert (samples(log), log.time.tolist()) == ({"a": [1, 2], "b": [4, 5, 6]}, [0, 1, 2, 4])
 
 
