@@ -16,9 +16,9 @@ class BatchClock:
         self._restarted_for, self._near_zero, self._missing, self._idle = 0.0, 0, 0, False
         self.starts = 0  # how often the vessel has been charged anew
         self.problem = ""
-        self.missed_a_part = False  # the estimate has not followed this batch all the way from its charge
         self._resumed = False
         # Set for one cycle, when the start or the end of a batch becomes certain.
+        self.joined_late: bool | None = None
         self.began_cycles_ago: int | None = None
         self.ended_cycles_ago: int | None = None
 
@@ -47,7 +47,7 @@ class BatchClock:
 
     def follow(self, clock: float, reading: float, seconds: float) -> float:
         """The new clock. `reading` is NaN unless it is Good; `seconds` have passed since the last call."""
-        self.began_cycles_ago = self.ended_cycles_ago = None
+        self.joined_late = self.began_cycles_ago = self.ended_cycles_ago = None
         self._unconfirmed, self._unseen = self._unconfirmed + seconds, self._unseen + seconds
         if not 0 <= reading < math.inf:
             self._missing, self._near_zero = self._missing + 1, 0
@@ -57,7 +57,7 @@ class BatchClock:
         unseen, self._unseen, self._missing = self._unseen, 0.0, 0
         if clock - self._slack <= reading <= clock + self._unconfirmed + self._slack:
             if not (self.known or self._resumed):
-                self.missed_a_part = not self._is_fresh(reading)
+                self.joined_late = not self._is_fresh(reading)
             # A vessel that has waited at zero holds its charge when the clock sets off, whatever the model made of it.
             if self._idle and reading > 0:
                 self._start(reading)
@@ -77,8 +77,8 @@ class BatchClock:
         return reading <= FRESH_CYCLES * self._step
 
     def _start(self, reading: float) -> None:
-        self.starts, self.missed_a_part = self.starts + 1, not self._is_fresh(reading)
-        if reading and not self.missed_a_part:
+        self.starts, self.joined_late = self.starts + 1, not self._is_fresh(reading)
+        if reading and not self.joined_late:
             self.began_cycles_ago = round(reading / self._step)
             self.ended_cycles_ago = None if self.began_cycles_ago >= _LASTING - 1 else self.ended_cycles_ago
 

@@ -51,6 +51,7 @@ class Controller:
         self.lost_reason = ""  # latched when the PLC takes the request back, until an operator acts
         self.clock = 0.0  # the model's time: seconds since control was first taken, or since a soft sensor began
         self.batch = BatchClock(service.sample_time) if service.batch and service.batch.time_node else None
+        self.missed_a_part = False  # the estimate has not followed this batch all the way from its charge
         self.prices, self._unusable_prices = {name: table.value for name, table in service.prices.items()}, list[str]()
         self.preferred = np.array(
             [math.nan if t.preferred is None else t.preferred for t in service.manipulated.values()]
@@ -163,6 +164,8 @@ class Controller:
     def _follow_clock(self, values: Mapping[str, float] | None, seconds: float) -> None:
         if self.batch:
             self.clock = self.batch.follow(self.clock, values["batch.time_node"] if values else math.nan, seconds)
+            if self.batch.joined_late is not None:
+                self.missed_a_part = self.batch.joined_late
         elif self.clock or self.mode == Mode.CONTROL or (self._last_inputs is not None and not self.loops):
             self.clock += seconds
         for objective in self.objectives.values():
@@ -258,7 +261,7 @@ class Controller:
             *alarms.of_loops(self.loops.values()),
             *alarms.of_objectives(self.objectives.values()),
             *alarms.of_plans(self.batch.problem if self.batch else "", self._unusable_prices),
-            *alarms.of_missed_part(self._hidden_states if self.batch and self.batch.missed_a_part else []),
+            *alarms.of_missed_part(self._hidden_states if self.missed_a_part else []),
             *alarms.of_laboratory(self.laboratory.refused),
             *(alarms.of_handshake(self.handshake, self.lost_reason) if self.handshake else ()),
             *alarms.of_refusals(self._refused, self._unwritten.exhausted),

@@ -265,7 +265,7 @@ class Service:
             requested,
             controller.lost_reason,
             controller.clock,
-            bool(controller.batch and controller.batch.missed_a_part),
+            controller.missed_a_part,
         )
         self._checkpoints.save(checkpoint.to_json, urgent=vital != self._saved)
         self._saved = vital
@@ -301,7 +301,8 @@ class Service:
         if batch and not 0 <= reading < math.inf:
             return  # Only the clock can tell whether this is still the same batch.
         self._restored, down = None, self.pace.now() - checkpoint.time
-        same_batch = batch.resume(checkpoint.clock, reading, max(down, 0)) if batch else bool(settings.batch)
+        under_way = bool(settings.batch and checkpoint.clock)
+        same_batch = batch.resume(checkpoint.clock, reading, max(down, 0)) if batch else under_way
         fits = memory and memory.states == list(controller.spec.states)
         if not (memory and fits and len(memory.inputs) >= len(controller.spec.inputs)):
             memory = None
@@ -318,8 +319,7 @@ class Service:
             missed = max(round(gap / settings.sample_time) - 1, 0)
             # A batch's past cannot be read from its sensors, so even an old estimate, run forward, beats a new one.
             self.engine.take_over(handover, missed)
-            if batch:
-                followed = (unmoved and recent) or (bool(memory) and missed <= FRESH_CYCLES)
-                batch.missed_a_part = checkpoint.missed_a_part or not followed or missed >= MOST_CYCLES_MADE_UP
+            followed = (unmoved and recent) or (bool(memory) and missed <= FRESH_CYCLES)
+            controller.missed_a_part = checkpoint.missed_a_part or not followed or missed >= MOST_CYCLES_MADE_UP
         elif unmoved and recent and not batch:
             self.engine.take_over(handover)

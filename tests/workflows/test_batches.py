@@ -155,6 +155,13 @@ def test_a_restart_keeps_the_clock_and_the_estimate(vessel, until, warned):
     assert ("batch-estimate" in last.alarms, "batch" in last.alarms) == (warned, False)
 
 
+def test_a_long_restart_is_reported_without_a_clock_in_the_plc_too(vessel):
+    write(vessel / "service.toml", service_text(RECIPE.replace(CLOCK, "[batch]\nduration = 99"), horizon=15))
+    run = Run(vessel, fault("service-restart", 20, 60), 65)
+    assert "batch-estimate" in run.cycles[-1].alarms
+    assert run.cycles[-1].estimates["made"][0] == pytest.approx(run["true.made"][-1], rel=0.05)
+
+
 def test_a_batch_that_began_during_a_restart_gets_no_old_estimate(vessel):
     last = Run(vessel, fault("service-restart", 30, 42) + new_batch(32), 48).cycles[-1]
     assert last.request.clock == 15 and last.estimates["made"][0] < 5 and "batch-estimate" in last.alarms
