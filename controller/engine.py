@@ -80,7 +80,8 @@ class Engine:
         if service.robust:
             # Estimated, or the disturbances would take up their errors and the tree would count those a second time.
             tracked = list(dict.fromkeys([*settings.parameters, *service.robust]))
-            settings = RobustEstimatorSettings(**settings.model_dump() | {"parameters": tracked}, ranges=service.robust)
+            changes = {"parameters": tracked, "ranges": service.robust}
+            settings = RobustEstimatorSettings.model_validate(settings.model_dump() | changes)
         self._charges: int | None = None
         self.reported, self._outputs = reported_names(service, spec), list(spec.outputs)
         sensors = {name: table for name, table in (service.measured | service.lab).items() if name in spec.outputs}
