@@ -173,6 +173,7 @@ def _delimiter(lines: list[str]) -> str:
         and kind_of(filled[0].strip()) == Kind.TEXT
         and not re.search(r"[,;\t]| {2}", filled[0])
         and " " not in body[0].strip()
+        and not body[0].startswith("\t")
     ):
         return _NOTHING
     best = max((*_DELIMITERS, _WIDE_SPACES, _SPACES), key=score)

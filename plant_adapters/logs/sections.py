@@ -25,13 +25,15 @@ def split_sections(cells: Cells, source: Source) -> list[tuple[str, Cells]]:
         head = [_cells(row) for row in part.head(SAMPLE_ROWS).drop("line").rows()]
         width = max(map(len, head))
         first = next((index for index, row in enumerate(head) if _is_data(row)), len(head))
-        above = [row for row in head[:first] if row]
         dated = first < len(head) and Kind.DATE in map(kind_of, head[first][:2])
-        if begin and not (first < len(head) and (dated or any(map(_names_time, above)))):
+        if begin and not (first < len(head) and (dated or any(map(_names_time, head[:first])))):
             source.note(
                 f"lines {part['line'][0]} to {part['line'][-1]} are no table of times and numbers, and were left out."
             )
             continue
+        while first and _is_sample(head[first - 1]):
+            first -= 1
+        above = [row for row in head[:first] if row]
         if width == frame.width - 1 > max(map(len, cells.head)):
             raise source.error("this table is wider than the first. Put it in a file of its own.", part["line"][0])
         titles = [row[0].strip("[]") for row in above if len(row) == 1]
@@ -57,10 +59,12 @@ def _cuts(frame: pl.DataFrame) -> list[int]:
         if not (titled or _names_time(row)):
             continue
         begin, blank = index, None
-        while begin > searched and not _is_data(above := _cells(table.row(begin - 1))):
+        while begin > searched and not _is_sample(above := _cells(table.row(begin - 1))):
             begin -= 1
             blank = blank if above else begin
-        follows_data = begin > max(searched, 1) and _is_data(_cells(table.row(begin - 2)))
+        # One row with a date and a number may be a title; two rows are a table.
+        follows_data = begin > max(searched, 1) and _is_sample(_cells(table.row(begin - 2)))
+        follows_data = follows_data and any(_is_data(_cells(table.row(i))) for i in range(begin - 1, searched - 1, -1))
         if follows_data and not (row == header and index - begin <= (blank is not None)):
             cuts.append(begin if blank is None else blank)
         header, searched = header if titled else row, index
@@ -78,6 +82,11 @@ def _names_time(row: list[str]) -> bool:
     filled = [cell for cell in row[:_JUDGED] if cell]
     timely = any(is_time_name(cell.lstrip("_")) or cell == "X_Value" for cell in filled)
     return timely and len(filled) > 1 and all(kind_of(cell) == Kind.TEXT for cell in filled)
+
+
+def _is_sample(row: list[str]) -> bool:
+    """Data, or a time whose values are all empty."""
+    return _is_data(row) or (bool(row) and all(kind_of(cell) in (Kind.DATE, Kind.CLOCK) for cell in row))
 
 
 def _is_data(row: list[str]) -> bool:

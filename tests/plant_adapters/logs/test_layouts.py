@@ -172,3 +172,13 @@ def test_totals_and_remarks_are_footers(read, footer):
 def test_a_last_row_with_data_and_a_damaged_time_is_no_footer(read, row):
     with pytest.raises(InputError, match="line 12"):
         read(DATED + row + "\n")
+
+
+def test_a_section_may_end_with_empty_values(read):
+    section = "[{0}]\ntime;{0}\n2024-05-20 10:00;1\n2024-05-20 10:01;2\n2024-05-20 10:02;3\n2024-05-20 10:03;\n\n"
+    assert samples(read(section.format("a") + section.format("b"))) == {"a": [1, 2, 3], "b": [1, 2, 3]}
+
+
+def test_one_channel_beside_an_empty_time_column(read):
+    block = "Run 7\nX_Dimension\tTime\nDelta_X\t2\n***End_of_Header***\nX_Value\ta\n"
+    assert read(block + rows(lambda i: f"\t{i}.5", 30)).time.tolist() == list(range(0, 60, 2))
