@@ -13,7 +13,7 @@ from .log_shifts import ShiftedRows
 from .logs.cells import folded, split_unit
 from .logs.options import Log, LogOptions
 from .logs.reader import TIME_UNIT_SECONDS, read_log
-from .logs.units import convert, is_unit
+from .logs.units import convert, is_unit, obstacle
 
 Note = Callable[[str], None]
 
@@ -211,6 +211,7 @@ def _find(log: Log, label: str, claimed: set[str]) -> str | None:
             for name in free
             if (folded(name), log.units.get(name)) == (folded(split_unit(label)[0]), split_unit(label)[1])
         ],
+        [name for name in free if name in log.units and folded(label) == folded(name.partition(", ")[0])],
         [name for name in free if folded(label) in map(folded, log.aliases.get(name, ()))],
     )
     matches = next(filter(None, attempts), [None])
@@ -223,15 +224,23 @@ def _find(log: Log, label: str, claimed: set[str]) -> str | None:
 
 def _in_model_unit(log: Log, column: str, name: str, stated: str | None, unit: str, note: Note) -> np.ndarray:
     values, found = log.columns[column], stated or log.units.get(column, "")
+    unread = (
+        f"{log.name}: no unit could be read for {column}, so it was taken to be in {unit}. "
+        f"If it is not, give --unit {name}=UNIT."
+    )
+    # The last alias is only the column's number.
+    if unit and not found and ("," in column or any(log.aliases.get(column, ())[:-1]) or any(log.units.values())):
+        note(unread)
     if not found or not unit or found == "-":
         return values
     converted = convert(values, found, unit)
     if converted is None:
         if not stated and column.endswith(")") and " " in found and not is_unit(found):
-            return values  # A remark in brackets, not a unit.
+            note(unread)  # A remark in brackets, not a unit.
+            return values
         raise InputError(
-            f"{log.name}: {column!r} is in {found}, and the model's {name} is in {unit}; one cannot be converted to "
-            f"the other. Correct the model's `unit`, or state the column's with --unit {name}=UNIT."
+            f"{log.name}: {column!r} is in {found}, and the model's {name} is in {unit}; "
+            f"{obstacle(found, unit)}. Correct the model's `unit`, or state the column's with --unit {name}=UNIT."
         )
     if converted is not values:
         note(f"{log.name}: {column} was converted from {found} to {unit}.")

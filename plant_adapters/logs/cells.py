@@ -3,10 +3,17 @@
 import re
 from enum import Enum
 
-MONTHS = (
+_MONTH_NAMES = (
     "jan ene janv jän gen", "feb fév fev", "mar mär mrz maa mrt", "apr abr avr", "may mai mei mag", "jun juin giu",
-    "jul juil lug", "aug ago aoû aou", "sep set", "oct okt out ott", "nov", "dec dez dic déc",
+    "jul juil lug", "aug ago août aoû aou", "sep set", "oct okt out ott", "nov", "dec dez dic déc",
 )  # fmt: skip
+# What a wrong encoding leaves of a letter with an accent.
+_LOST_ACCENT = r"(?:[^\x00-\x7f]{1,3}|\?{1,2}|[aeu][\u0300-\u036f])"
+# A pattern for each month's first letters. Some lose the letter altogether; "jn" could then be June as well.
+MONTHS = tuple(
+    "|".join(re.sub("[éûä]", lambda _: _LOST_ACCENT, name) for name in names.split()) + bare
+    for names, bare in zip(_MONTH_NAMES, ("", "|fvr", "", "", "", "", "", "|aot", "", "", "", "|dc"))
+)
 MISSING_WORDS = re.compile(
     r"(?i)-+|\?+|\.|\*+|#.*|n\.?/?a\.?|n\.?d\.?|[+-]?(nan|inf(inity)?)|null|none|nil|missing|bad.*|i/o.*|no (data|result|sample)"
     r"|comm.? ?fail.*|shutdown|intf.*|calc.*|pt created|configure|scan off|(over|under) ?range|error|invalid|fault|timeout"
@@ -20,11 +27,16 @@ _LEDGER_NEGATIVE = re.compile(r"\(\d[\d.,]+\)|\d[\d.,]*-")
 _CLOCK = re.compile(
     r"(?i)\d{1,4}:\d\d(:\d\d([.,:]\d+)?)?\s*([ap]\.?\s?m\.?)?\s*(z|[a-z]{3,4})?\s*([+-]\d\d?(:?\d\d)?)?"
 )
-_MONTH = rf"({'|'.join(' '.join(MONTHS).split())})[^\W\d]{{0,7}}\.?"
+_MONTH = rf"({'|'.join(MONTHS)})[^\W\d]{{0,7}}\.?"
 _DATE = re.compile(
     rf"(?i)([^\W\d]{{2,10}}\.?,? )?(\d{{1,4}}([-/.])\s?\d\d?\3\s?\d{{1,4}}(?![\d]|\.\d)"
     rf"|\d\d?(st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/ ,]*\d\d"
     rf"|{_MONTH}[-/ ]+\d\d?(st|nd|rd|th)?[-/ ,]+\d\d|\d{{4}}[-/ ]{_MONTH}[-/ ]\d|(19|20)\d{{6}}[T _]\d\d:?\d\d)"
+)
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+ZONE = re.compile(
+    r"(?i)(?<![a-z])(?:(?:utc|gmt)(?![a-z])(?:\s*(?P<sign>[-+−])\s*(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
+    r"|(?P<place>(?:africa|america|asia|atlantic|australia|europe|pacific)/[\w/-]+))"
 )
 _THOUSANDS = re.compile(r"\d{1,3}(\.\d{3}){2,}(,\d+)?")
 _TIME_NAME = re.compile(
@@ -56,6 +68,8 @@ def kind_of(cell: str) -> Kind:
         return Kind.EMPTY
     if len(cell) > 60:
         return Kind.TEXT
+    if _PLAIN_NUMBER.fullmatch(cell):
+        return Kind.NUMBER
     if _DATE.match(cell) and not _THOUSANDS.fullmatch(cell):
         return Kind.DATE
     if (_NUMBER.fullmatch(cell) and re.match(r"([-+−] *)?[.,]?\d", cell)) or cell.lower() in TRUTH_WORDS:
@@ -83,7 +97,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def is_time_name(name: str) -> bool:
-    return bool(_TIME_NAME.fullmatch(split_unit(name)[0]))
+    return bool(_TIME_NAME.fullmatch(ZONE.sub("", bare := split_unit(name)[0]).rstrip(" ,_") or bare))
 
 
 def time_unit_in(name: str, unit: str) -> str | None:

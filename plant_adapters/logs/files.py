@@ -14,12 +14,13 @@ import polars as pl
 from ...common.errors import suggest
 from ...common.files import marked_encoding, read_bytes
 from .cells import VALUE_KINDS, Kind, kind_of, tidy
+from .limits import MAX_BYTES, check_size, check_workbook
+from .matlab import read_matlab
 from .options import Source
 
-MAX_BYTES = 2**31
-MAX_COLUMNS = 5000
 _MAX_LINE = 2**20
 SAMPLE_ROWS = 400
+_NO_DATA = re.compile(rb'[ \t;,|"\n]*')
 _DELIMITERS = ("\t", ";", "|", ",")
 _WIDE_SPACES, _SPACES, _NOTHING = r"\s{2,}|\t", r"\s+", "\x1f"
 
@@ -38,7 +39,12 @@ def read_cells(path: Path, source: Source) -> Cells:
     content = read_bytes(path, MAX_BYTES)
     try:
         if content.startswith(b"PAR1"):
-            return _from_frame(pl.read_parquet(content), source, headed=True)
+            table = pl.scan_parquet(content)
+            check_size(table.select(pl.len()).collect().item(), len(table.collect_schema()), source)
+            return _from_frame(table.collect(), source, headed=True)
+        # Version 4 has no signature, and `save -ascii` writes text under the same suffix.
+        if (content.startswith(b"MATLAB ") or path.suffix.lower() == ".mat") and b"\x00" in content[:256]:
+            return _from_frame(read_matlab(content, source), source, headed=True)
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             return _from_frame(_worksheet(content, source), source, headed=False)
         return _from_text(_as_utf8(content, source), source)
@@ -52,6 +58,7 @@ def read_cells(path: Path, source: Source) -> Cells:
 def _worksheet(content: bytes, source: Source) -> pl.DataFrame:
     import fastexcel
 
+    check_workbook(content, source)
     try:
         book, wanted = fastexcel.read_excel(content), source.options.sheet
         if wanted is not None and wanted not in book.sheet_names:
@@ -87,10 +94,9 @@ def _sheet_as_text(book: Any, name: str) -> pl.DataFrame:
 
 
 def _from_frame(frame: pl.DataFrame, source: Source, headed: bool) -> Cells:
-    if frame.width > MAX_COLUMNS or frame.is_empty():
-        raise source.error(
-            f"it has over {MAX_COLUMNS:,} columns. Export fewer tags." if frame.height else "it holds no rows."
-        )
+    check_size(frame.height, frame.width, source)
+    if frame.is_empty():
+        raise source.error("it holds no rows.")
     columns = []
     for index, (name, dtype) in enumerate(frame.schema.items()):
         values = frame[name]
@@ -153,7 +159,7 @@ def _delimiter(lines: list[str]) -> str:
     body = [line for line in filled[len(filled) // 3 :] if re.search(r"\d", line)][:60]
 
     def score(delimiter: str) -> float:
-        rows = [_split(line, delimiter) for line in body]
+        rows = [_split(line[:2000], delimiter) for line in body]
         if sum(len(row) > 1 for row in rows) < 0.6 * len(rows):
             return -1
         cells = [cell for row in rows for cell in row[:50]]
@@ -182,29 +188,48 @@ def _delimiter(lines: list[str]) -> str:
     return best if score(best) > 0 else _NOTHING
 
 
+def _first_lines(content: bytes, skip_empty: bool) -> tuple[list[str], list[int], int]:
+    """Also their numbers, and where the last begins. A run of empty rows may count as one: it shows no dialect."""
+    lines, numbers, start, number = list[str](), [], 0, 1
+    while True:
+        if skip_empty and (blank := _NO_DATA.match(content, start)):
+            run = content.count(b"\n", start, blank.end())
+            if run > 2:
+                start, number = content.rfind(b"\n", 0, content.rfind(b"\n", 0, blank.end())) + 1, number + run - 1
+        end = content.find(b"\n", start)
+        lines.append(content[start : end if end >= 0 else len(content)][:_MAX_LINE].decode(errors="replace"))
+        numbers.append(number)
+        if end < 0 or len(lines) == SAMPLE_ROWS or (start > 4 * _MAX_LINE and len(lines) > 50):
+            return lines, numbers, start
+        start, number = end + 1, number + 1
+
+
 def _from_text(content: bytes, source: Source) -> Cells:
-    lines = [line.decode(errors="replace") for line in content[: 4 * _MAX_LINE].split(b"\n", SAMPLE_ROWS)[:SAMPLE_ROWS]]
+    lines, numbers, last_start = _first_lines(content, skip_empty=True)
     if not content.strip():
         raise source.error("the file is empty.")
     if max(map(len, lines)) > _MAX_LINE // 8:
         raise source.error(f"a line is over {_MAX_LINE // 8:,} characters long, so this is no log. Check the file.")
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0])
     delimiter = declared[1] if declared and declared[1].isascii() else _delimiter(lines)
+    if delimiter == _NOTHING:  # In a table of one column, an empty row is a sample.
+        lines, numbers, last_start = _first_lines(content, skip_empty=False)
     rows = _join_quoted(lines, delimiter)
     head = [[] if (declared and not number) else _split(row, delimiter) for number, row in enumerate(rows)]
     width = Counter(len(row) for row in head[len(head) // 3 :] if any(row)).most_common(1)
     widest = max(map(len, head))
-    if widest > MAX_COLUMNS:
-        raise source.error(f"it has over {MAX_COLUMNS:,} columns. Export fewer tags.")
+    later_lines = content.count(b"\n", last_start)
+    check_size(len(lines) - 1 + later_lines, widest, source)
     # The first rows are split already, and titles among them may hold stray quotes; the library takes the rest.
-    parts = content.split(b"\n", len(lines) - 1)
-    rest = parts[-1] if len(lines) > 1 and content.count(b"\n") >= len(lines) else b""
+    rest = content[last_start:] if later_lines else b""
     first = head[:-1] if rest else head
     schema = dict.fromkeys(map(str, range(widest + 1)), pl.String)
     frames = [pl.DataFrame([row + [None] * (widest + 1 - len(row)) for row in first], schema, orient="row")]
     if rest.strip():
         frames.append(_parse(rest, delimiter, schema))
-    frame = pl.concat(frames).with_row_index("line", 1)
+    frame = pl.concat(frames).with_row_index("line", numbers[-1] - len(lines) + 1)
+    if numbers[-1] > len(lines):
+        frame = frame.with_columns(frame["line"].scatter(range(len(first)), numbers[: len(first)]))
     last = _split(content[content.rfind(b"\n") + 1 :].decode(), delimiter)
     if (
         width

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from .cells import VALUE_KINDS, Kind, is_time_name, kind_of, split_unit
+from .cells import VALUE_KINDS, Kind, is_time_name, kind_of
 from .files import Cells
 from .footers import without_footer
 from .header_block import read_header_block, states_step
 from .options import Source
-from .units import is_unit
+from .units import share_of_units, unit_in_header
 
 
 @dataclass
@@ -72,7 +72,7 @@ def find_columns(cells: Cells, source: Source) -> tuple[list[Column], pl.Series]
     columns = []
     for position, index in positions.items():
         name = at(names, index)
-        unit = split_unit(name)[1] or split_unit(at(units, index))[1] or at(units, index).strip("[]()")
+        unit = unit_in_header(name, at(units, index))
         if name or position in used:
             columns.append(Column(name, body[str(position)], position, unit, [at(row, index) for row in others]))
     for column in columns:
@@ -148,14 +148,15 @@ def _header(preamble: list[list[str]], width: int, spaced: bool) -> tuple[list[s
     def timely(row: list[str]) -> bool:
         return any(map(is_time_name, row[:4]))
 
-    def holds_units(row: list[str]) -> bool:
-        cells = [cell for cell in row if cell]
-        bracketed = sum(cell[0] in "[(" for cell in cells)
-        return bracketed * 2 > len(cells) or (
-            not timely(row[:1]) and sum(map(is_unit, cells[:20])) * 2 >= min(len(cells), 20)
-        )
+    def unit_share(index: int) -> float:
+        # A row that names the time is the names, unless they stand above it: TS and seconds are units too.
+        named_above = any(map(timely, block[:index]))
+        share = share_of_units(block[index], below_names=named_above)
+        bracketed = sum(cell[0] in "[(" for cell in block[index] if cell) * 2 > sum(map(bool, block[index]))
+        return 1 if bracketed else share if named_above or not timely(block[index][:1]) else 0
 
-    units = next((row for row in reversed(block[1:]) if holds_units(row)), [])
+    shares = {index: share for index in reversed(range(1, len(block))) if (share := unit_share(index))}
+    units = block[max(shares, key=shares.__getitem__)] if shares else []
     rows = [row for row in block if row is not units]
     distinct = [row for row in rows if len({cell for cell in row if cell}) * 2 > sum(map(bool, row))] or rows
     fullest = [row for row in distinct if sum(map(bool, row)) >= max(sum(map(bool, r)) for r in distinct) - 1]

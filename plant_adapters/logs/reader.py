@@ -9,12 +9,11 @@ import polars as pl
 
 from ...models import InputError
 from ..historian import Recorded, historian_at, read_cycles
+from .limits import check_size
 from .options import TIME_UNIT_SECONDS, Log, LogOptions, Source
 from .tables import Signal, read_signals
 from .time_axis import TimeAxis
 from .timestamps import parse_timestamps
-
-_MAX_CELLS = 4 * 10**8
 
 
 def files_of(log: Path | str) -> list[Path]:
@@ -126,10 +125,7 @@ def _merged(signals: list[Signal], source: Source) -> Log:
     # np.unique hashes, which is far slower than sorting what is nearly in order.
     time = np.sort(np.concatenate([axis.values for axis in axes]), kind="stable")
     time = np.delete(time, np.flatnonzero(time[1:] == time[:-1]))
-    if len(time) * len({signal.name for signal in signals}) > _MAX_CELLS:
-        raise source.error(
-            f"as one table it would have over {_MAX_CELLS:,} cells. Export fewer tags or a shorter time."
-        )
+    check_size(len(time) * len({signal.name for signal in signals}), 1, source)
     places = {
         id(axis): None if np.array_equal(axis.values, time) else np.searchsorted(time, axis.values) for axis in axes
     }

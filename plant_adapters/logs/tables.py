@@ -11,8 +11,9 @@ import numpy as np
 import polars as pl
 
 from .cells import Kind, folded, is_time_name, split_unit
-from .files import MAX_COLUMNS, read_cells
+from .files import read_cells
 from .layout import Column, find_columns
+from .limits import MAX_COLUMNS
 from .numbers import Numbers
 from .options import TIME_UNIT_SECONDS, Source
 from .quality import good_rows, quality_of, speaks_in_words
@@ -207,7 +208,11 @@ def _wide(
             speaks_in_words(column) or len(columns) == 2 or "qual" in folded(column.name)
         ):
             judged[column.position] = columns
-    signals: list[Signal] = []
+    judges: dict[int, list[Column]] = {}
+    for quality in columns:
+        for column in judged.get(quality.position, ()):
+            judges.setdefault(column.position, []).append(quality)
+    signals: dict[str, Signal] = {}
     tags = [c for c in columns if c.position not in judged]
     for column in tags:
         if column.kind in (Kind.DATE, Kind.CLOCK) or (
@@ -217,20 +222,16 @@ def _wide(
             source.note(f"{column.label} holds no numbers, and was left out.{hint}")
             continue
         values, bad = _values(column, axis, lines, numbers, source)
-        for quality in columns:
-            if any(column is subject for subject in judged.get(quality.position, ())):
-                _apply_quality(quality, column.label, values, bad, axis, source)
+        for quality in judges.get(column.position, ()):
+            _apply_quality(quality, column.label, values, bad, axis, source)
         name = column.name or (path.stem if len(tags) == 1 else column.label)
-        if twin := next((signal for signal in signals if signal.name == name), None):
+        if twin := signals.get(name):
             if np.array_equal(twin.values, values, equal_nan=True):
                 continue
             raise source.error(f"two columns are named {name!r}, with different values. Rename one, or give --names.")
-        signals.append(
-            Signal(
-                name, axis, slice(None), values, bad, column.unit, [*column.aliases, f"column {column.position + 1}"]
-            )
-        )
-    return signals
+        aliases = [*column.aliases, f"column {column.position + 1}"]
+        signals[name] = Signal(name, axis, slice(None), values, bad, column.unit, aliases)
+    return list(signals.values())
 
 
 def _long(

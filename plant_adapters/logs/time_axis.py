@@ -97,8 +97,8 @@ def _axis(used: list[Column], columns: list[Column], lines: pl.Series, numbers: 
         (c for c in columns if folded(c.name) == "time_ms"), None
     )  # WinCC: a spreadsheet serial in millionths
     hint = (numbers.values(serial)[timed.to_numpy()] / 1e6 - _SERIAL_OF_1970) * DAY if serial else None
-    moments, utc = parse_timestamps(cells, lines, source, hint)
-    return TimeAxis(moments.astype("datetime64[us]"), timed.to_numpy(), used, utc or "utc" in folded(main.name))
+    moments, utc = parse_timestamps(cells, lines, source, hint, _header(used))
+    return TimeAxis(moments.astype("datetime64[us]"), timed.to_numpy(), used, utc)
 
 
 def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags: Collection[str]) -> list[Column]:
@@ -159,6 +159,10 @@ def _time_columns(columns: list[Column], numbers: Numbers, source: Source, tags:
     return []
 
 
+def _header(used: list[Column]) -> str:
+    return " ".join(text for column in used for text in (column.name, column.unit, *column.aliases))
+
+
 def _varies(cells: pl.Series) -> bool:
     return cells.ne_missing(cells.first()).any()
 
@@ -180,7 +184,9 @@ def _numeric(values: np.ndarray, timed: np.ndarray, used: list[Column], lines: p
         if serial and (re.search("date|datum|serial|excel", name) or (fractional and high - low < 0.3 * len(values))):
             form = "serial"
         elif 19_000_101e6 < low <= high < 21_000_000e6:
-            moments, utc = parse_timestamps(pl.Series(values.astype(np.int64)).cast(pl.String), lines, source)
+            moments, utc = parse_timestamps(
+                pl.Series(values.astype(np.int64)).cast(pl.String), lines, source, header=_header(used)
+            )
             return TimeAxis(moments.astype("datetime64[us]"), timed, used, utc)
         for unit, factor in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
             if 6e8 < low / factor <= high / factor < 4.2e9 and stated in (None, unit):
@@ -205,7 +211,9 @@ def _numeric(values: np.ndarray, timed: np.ndarray, used: list[Column], lines: p
         if np.abs(seconds - np.round(seconds)).max() < 0.05 or np.diff(np.unique(seconds)).min(initial=9) > 4
         else 1e-3
     )
-    moments, utc = localise((np.round(seconds / grid) * round(grid * SECOND)).astype(np.int64), lines, source)
+    moments, utc = localise(
+        (np.round(seconds / grid) * round(grid * SECOND)).astype(np.int64), lines, source, _header(used)
+    )
     return TimeAxis(moments.astype("datetime64[us]"), timed, used, utc)
 
 

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import polars as pl
 
-from .cells import MONTHS
+from .cells import MONTHS, ZONE
 from .options import Source
 
 SECOND = 10**6
@@ -22,13 +22,13 @@ _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "mez": 1, "
 
 
 def parse_timestamps(
-    cells: pl.Series, lines: pl.Series, source: Source, hint: np.ndarray | None = None
+    cells: pl.Series, lines: pl.Series, source: Source, hint: np.ndarray | None = None, header: str = ""
 ) -> tuple[np.ndarray, bool]:
     """Microseconds since 1970, and whether they are in UTC. `hint` is the same times, roughly, from another column."""
     if re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?", cells[0]):
         quick = cells.str.to_datetime(f"%Y-%m-%d{cells[0][10]}%H:%M:%S%.f", time_unit="us", strict=False)
         if not quick.null_count():
-            return localise(quick.cast(pl.Int64).to_numpy(), lines, source)
+            return localise(quick.cast(pl.Int64).to_numpy(), lines, source, header)
     text = (
         pl.first()
         .str.to_lowercase()
@@ -50,7 +50,7 @@ def parse_timestamps(
     named = parts["zone"].replace_strict(_ZONES, default=None, return_dtype=pl.Int64)
     zoned = (named.is_not_null() | parts["sign"].is_not_null()).to_numpy()
     if not zoned.any() and parts["zone"].n_unique() == 1:
-        return localise(moments, lines, source)
+        return localise(moments, lines, source, header)
     if not zoned.all():
         row = int(np.argmin(zoned))
         raise source.error(
@@ -70,9 +70,9 @@ def _days(texts: pl.Series, day_first: bool) -> np.ndarray:
 
 
 def _day(text: str, day_first: bool) -> float | None:
-    words, numbers = re.findall(r"[^\W\d]{3,}", text), re.findall(r"\d+", text)
+    words, numbers = re.findall(r"(?:[a-z?]|[^\x00-\x7f\s]){2,}", text), re.findall(r"\d+", text)
     # "mar" may be a Tuesday, so the last word that names a month counts.
-    months = [m for word in words for m, names in enumerate(MONTHS, 1) if word.startswith(tuple(names.split()))]
+    months = [m for word in words for m, names in enumerate(MONTHS, 1) if re.match(names, word)]
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
     if months and len(numbers) == 2:
@@ -130,9 +130,10 @@ def _choose_order(
     )
 
 
-def localise(moments: np.ndarray, lines: pl.Series, source: Source) -> tuple[np.ndarray, bool]:
-    """Local times become UTC if the zone is given. Without it, what looks like a change of the clock is refused."""
-    zone = source.options.timezone
+def localise(moments: np.ndarray, lines: pl.Series, source: Source, header: str = "") -> tuple[np.ndarray, bool]:
+    """Local times become UTC if an option or the header gives the zone. A change of the clock needs the zone's name."""
+    stated = ZONE.search(header)
+    zone = source.options.timezone or (stated["place"] if stated else None)
     backwards = np.median(np.sign(np.diff(moments[:1000]))) < 0 if len(moments) > 1 else False
     ordered = moments[::-1] if backwards else moments
     if zone is None:
@@ -142,7 +143,12 @@ def localise(moments: np.ndarray, lines: pl.Series, source: Source) -> tuple[np.
                 "--timezone Europe/Berlin, or --timezone UTC if its clock did not change.",
                 lines[len(moments) - 1 - row if backwards else row],
             )
-        return moments, False
+        if not stated:
+            return moments, False
+        offset = (int(stated["hours"] or 0) * 60 + int(stated["minutes"] or 0)) * 60 * SECOND
+        if offset:
+            source.note(f"the times were taken to be in {stated[0]}, as the header says; if not, give --timezone.")
+        return moments - (offset if stated["sign"] == "+" else -offset), True
     try:
         ZoneInfo(zone)
         local = pl.Series(ordered).cast(pl.Datetime("us"))
@@ -151,7 +157,9 @@ def localise(moments: np.ndarray, lines: pl.Series, source: Source) -> tuple[np.
             for which in ("earliest", "latest")
         )
     except (ZoneInfoNotFoundError, ValueError, OSError, pl.exceptions.ComputeError):
-        raise source.error(f"--timezone {zone!r} is not known. Use a name such as Europe/Berlin or UTC.") from None
+        raise source.error(
+            f"the zone {zone!r} is not known. Give --timezone a name such as Europe/Berlin or UTC."
+        ) from None
     if early.null_count():
         row = int(early.is_null().arg_max() or 0)
         raise source.error(
