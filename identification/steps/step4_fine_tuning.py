@@ -17,7 +17,7 @@ from .step2_inputs import Choice
 from .step3_formulas import Proposals
 from .step3_training import Recipe, table_of
 from .step4_terms import reselected
-from .validation import choose, confined, held_out_run, loss, nested, stitched, training_begins
+from .validation import choose, confined, held_out_run, loss, nested, stitched, training_begins, unrefuted
 
 WITHOUT_CLOSURES = "no closures"  # a fitted constant in each one's place
 
@@ -113,6 +113,7 @@ def compete(
     fits = workers.map(f"Fine-tuning {'further' if earlier else 'through the simulation'}", _fit, tasks)
     by_label |= {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(new)}
     held_out = {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
+    candidates = [candidates[index] for index in unrefuted(grid, [by_label[c.label] for c in candidates])]
     predictions, flexible = [held_out[c.label] for c in candidates], [c.flexible for c in candidates]
     winner = candidates[choose(grid, predictions, flexible, range(FOLDS))]
     # A simple winner is there by default, not by luck, and is not charged with a rejected network's failure.

@@ -13,6 +13,7 @@ from ..numerics.shooting import SHARED_ERROR, Fit, Shooting
 
 # In the mean squared error: a difference below the first is a tie, and a flexible closure must win by the second.
 _TIE, _CLEAR = 0.05, 0.1
+_WITHIN_NOISE, _REFUTED = 1.0, 2.0  # mean squared errors, in the noise's variance
 _BLOCKS = 12  # for the standard error of a difference
 _RESTART_ROWS = 10  # set the state where an unstable run has to begin anew
 
@@ -56,6 +57,26 @@ def loss(grid: Grid, predicted: np.ndarray | None) -> float:
     return float(_surprise(grid, predicted, np.ones(len(grid), bool)).sum())
 
 
+def unrefuted(grid: Grid, fold_fits: Sequence[Sequence[Fit[Form]]]) -> list[int]:
+    """If some candidate fits all its training data to within the noise, those far from that are refuted.
+
+    Folds cannot show it when each is an extrapolation, as with a few unlike batches: there all candidates do badly.
+    """
+
+    def misfit(fit: Fit[Form], fold: int) -> float:
+        assert fit.predicted is not None
+        used = grid.seen & (grid.folds != fold)[:, None]
+        return (
+            float(np.mean(np.nan_to_num(grid.misfit(fit.predicted) / grid.noise, nan=1e6)[used].clip(-1e6, 1e6) ** 2))
+            if used.any()
+            else 0
+        )
+
+    worst = [max(misfit(fit, fold) for fold, fit in enumerate(fits)) for fits in fold_fits]
+    decisive = grid.dynamic and min(worst) <= _WITHIN_NOISE
+    return [index for index, own in enumerate(worst) if not (decisive and own > _REFUTED)]
+
+
 def choose(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], folds: Sequence[int]) -> int:
     """The candidates come simplest first. Only the rows of these `folds` are looked at.
 
@@ -63,6 +84,7 @@ def choose(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[boo
     """
     grid = grid.for_scoring
     surprises = np.array([_surprise(grid, predicted, np.isin(grid.folds, folds)) for predicted in predictions])
+    flexible = [one and not all(flexible) for one in flexible]
     simple = [index for index, one in enumerate(flexible) if not one]
     incumbent = simple[_simplest_as_good(surprises[simple])]
     parts = [rows for fold in folds if grid.seen[rows := grid.folds == fold].any()]

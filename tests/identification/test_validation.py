@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from hybridloop.identification.numerics.grid import lay_out
-from hybridloop.identification.steps.validation import choose, nested
+from hybridloop.identification.numerics.shooting import Fit
+from hybridloop.identification.steps.validation import choose, nested, unrefuted
 from hybridloop.models import Experiment, ModelFile, load_model, predict
 
-from ..support import model_of
+from ..support import LAG, model_of
 from .test_identification import TANK, fitted, run_of, truth_of
 
 DELAYED = """
@@ -135,7 +136,8 @@ def test_a_threshold_is_fitted_and_an_idle_parameter_is_named():
 
 
 def test_a_known_charge_is_not_refitted():
-    text = '[parameters]\nk = {}\n[states]\nx = { rate = "-k * x / 50", initial = 2, initial_sd = 0 }\n[outputs]\ny = { equals = "x" }'
+    text = '[parameters]\nk = {}\n[states]\nx = { rate = "-k * x / 50", initial = 2, initial_sd = 0 }\n'
+    text += '[outputs]\ny = { equals = "x" }'
     time = np.arange(60.0)
     run = Experiment.of(
         model_of(text.replace("[parameters]\nk = {}", "[constants]\nk = 1")).spec, time, {"y": 2.2 * np.exp(-time / 50)}
@@ -149,3 +151,17 @@ def test_the_error_of_a_long_log_is_that_of_its_own_samples():
     done = fitted(text, [run])
     assert len(done.tuned.grid) < 6000
     assert done.model.scores["validation_rmse"]["y"] == pytest.approx(0.1, rel=0.05)
+
+
+def test_a_candidate_that_cannot_fit_to_the_noise_is_refuted_only_by_one_that_can():
+    spec = model_of(LAG).spec
+    grid = lay_out(spec, [Experiment.of(spec, np.arange(90.0), {"u": 5.0, "y": 10 + np.sin(np.arange(90) / 9)})])
+
+    def off_by(*noises):
+        return [Fit({}, np.zeros(0), np.zeros(0), predicted=grid.outputs + count * grid.noise) for count in noises]
+
+    assert unrefuted(grid, [off_by(3, 3, 3), off_by(0.9, 0.9, 2), off_by(1.2, 1.2, 1.2), off_by(0.9, 0.9, 0.9)]) == [
+        2,
+        3,
+    ]
+    assert unrefuted(grid, [off_by(30, 30, 30), off_by(3, 3, 3)]) == [0, 1]

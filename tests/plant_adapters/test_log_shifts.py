@@ -67,6 +67,6 @@ def test_a_shift_longer_than_the_log_is_refused(tmp_path):
 def test_the_historian_is_not_shifted():
     time = np.datetime64("2024-05-31T14:00", "us") + np.arange(6) * np.timedelta64(1, "m")
     columns, good = {"u": np.arange(6.0), "y": np.arange(6.0)}, np.zeros(6, bool)
-    recorded = Recorded(time=time, columns=columns, bad={"u": good, "y": good}, breaks=good)
+    recorded = Recorded(time=time, columns=columns, bad={"u": good, "y": good}, breaks=good, batch_starts=good)
     run = recording_of(ModelFile.parse(text(-1, 0.5)), log_of_cycles(recorded, "historian"), LogOptions()).whole
     np.testing.assert_array_equal(np.hstack([run.inputs, run.outputs]).T, [np.arange(6)] * 2)
