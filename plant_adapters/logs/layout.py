@@ -159,7 +159,8 @@ def _header(preamble: list[list[str]], width: int, spaced: bool) -> tuple[list[s
     units = block[max(shares, key=shares.__getitem__)] if shares else []
     rows = [row for row in block if row is not units]
     distinct = [row for row in rows if len({cell for cell in row if cell}) * 2 > sum(map(bool, row))] or rows
-    fullest = [row for row in distinct if sum(map(bool, row)) >= max(sum(map(bool, r)) for r in distinct) - 1]
+    most = min(max(sum(map(bool, row)) for row in distinct), width)  # A title may have more cells than the table.
+    fullest = [row for row in distinct if sum(map(bool, row)) >= most - 1]
     names = next((row for row in fullest if timely(row) and Kind.DATE not in map(kind_of, row[:4])), fullest[-1])
     return names, units, [row for row in rows if row is not names]
 

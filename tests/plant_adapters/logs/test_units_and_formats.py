@@ -22,12 +22,14 @@ def written(tmp_path, text):
     [
         "Timestamp,AirT,Gas,Head\n,deg F,SCFM,psig",
         "Timestamp,AirT,Gas,Head\n,deg F,whatsits,notches",
-        "TOA5,Shed,CR1000,1001\nTIMESTAMP,AirT,Gas,Dir\nTS,°F,miles/hour,Degrees\n,Avg,Min,Smp",
+        "TOA5,Shed,CR1000,1001,Std.30,Min15\nTIMESTAMP,AirT,Gas,Dir\nTS,°F,miles/hour,Degrees\n,Avg,Min,Smp",
         'Time,"AirT, °F (LGR S/N: 111, SEN S/N: 111)",Gas,Head',
     ],
 )
 def test_fahrenheit_reaches_the_model_as_celsius(tmp_path, header):
-    (run,) = read_experiments(SPEC, [written(tmp_path, f"{header}\n{ROWS}")])
+    path = written(tmp_path, f"{header}\n{ROWS}")
+    assert "Gas" in read_log(path).columns
+    (run,) = read_experiments(SPEC, [path])
     np.testing.assert_allclose(run.inputs, 20)
 
 
