@@ -23,7 +23,7 @@ def _flags(
     timezone: Annotated[str | None, Option(help="Of local times, such as Europe/Berlin.")] = None,
     decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None,
     encoding: Annotated[str | None, Option(help="Such as cp1250.")] = None,
-    sheet: Annotated[str | None, Option(help="Of a workbook.")] = None,
+    sheet: Annotated[str | None, Option(help="Of a workbook, or the struct or array of a MATLAB file.")] = None,
     names: Annotated[
         str | None, Option(metavar="A,B,...", help="Names for all fields, instead of the header's.")
     ] = None,

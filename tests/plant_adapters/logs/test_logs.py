@@ -311,9 +311,25 @@ def laid_out(layout, heading, names, rows, moments):
     thousands=st.booleans(), layout=st.sampled_from(LAYOUTS), title=st.booleans(), footer=st.booleans(), shuffled=st.booleans(),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), end=st.sampled_from(["\n", "\r\n", "\r"]),
     gap=st.sampled_from(["", "NA", "Bad Data", "I/O Timeout", "#N/A"]), count=st.sampled_from([3, 40, 500]),
+    units=st.booleans(), empty_rows=st.sampled_from([0, 0, 450]),
 )  # fmt: skip
 def test_random_logs_in_random_dialects_read_back(
-    tmp_path, seed, stamp, delimiter, comma, thousands, layout, title, footer, shuffled, encoding, end, gap, count
+    tmp_path,
+    seed,
+    stamp,
+    delimiter,
+    comma,
+    thousands,
+    layout,
+    title,
+    footer,
+    shuffled,
+    encoding,
+    end,
+    gap,
+    count,
+    units,
+    empty_rows,
 ):
     random = np.random.default_rng(seed)
     names = ["Füllstand (m)", "FIC-101.PV", "T 3"][: random.integers(1, 4)]
@@ -329,6 +345,8 @@ def test_random_logs_in_random_dialects_read_back(
     rows = [[*moment.strftime(stamp).split("|"), *map(number, row)] for moment, row in zip(moments, values)]
     rows = [rows[i] for i in random.permutation(len(rows))] if shuffled and layout != "step" else rows
     table, names, moments = laid_out(layout, heading, names, rows, moments)
+    if plain := table[0] == [*heading, *names]:
+        table[1:1] = [[*[""] * len(heading), *["m", "SCFM", "deg F"][: len(names)]]] * units + [[]] * empty_rows
     lines = [delimiter.join(f'"{cell}"' if delimiter in cell else cell for cell in row) for row in table]
     (tmp_path / "log.txt").write_bytes(
         end.join(["Plant 7 export", ""] * title + lines + ["End of export"] * footer).encode(encoding)
@@ -337,6 +355,8 @@ def test_random_logs_in_random_dialects_read_back(
     assert log.time.tolist() == moments
     assert sorted(log.columns) == sorted(names)
     np.testing.assert_array_equal(np.column_stack([log[name] for name in names]), values)
+    if plain and units:
+        assert [log.units[name] for name in names] == ["m", "SCFM", "deg F"][: len(names)]
 
 
 @pytest.mark.parametrize(
