@@ -1,4 +1,4 @@
-"""The service file: its schema, and its agreement with the model."""
+"""The service file: its schema. `service_checks.py` holds it against the model."""
 
 import json
 import math
@@ -10,12 +10,11 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
 
-from ..common.errors import suggest
 from ..common.settings import Bounded, Count, Limit, NonNegative, Positive, SettingsFile, Table
 from ..models import ModelFile
-from ..models.expressions import ExpressionError, parse
 from ..plant_adapters.opcua.settings import NodeId, OpcUaSettings
 from ..plant_adapters.tags import Role, Tag
+from . import service_checks
 
 
 def _in_order(profile: list[list[float]]) -> list[list[float]]:
@@ -355,81 +354,7 @@ class ServiceFile(SettingsFile):
                     )
 
     def check_against(self, spec: ModelFile) -> None:
-        variables = [*spec.outputs, *spec.states, *spec.algebraics]
-        allowed = {
-            "measured": ([*spec.outputs, *spec.inputs], "an output or input"),
-            "lab": (list(spec.outputs), "an output"),
-            "manipulated": (list(spec.inputs), "an input"),
-            "controlled": ([*variables, *spec.closures], "an output, state or algebraic"),
-            "publish": ([*variables, *spec.closures, *self.estimator.parameters], "a variable"),
-        }
-        for section, (names, kind) in allowed.items():
-            for name in getattr(self, section):
-                if name not in names:
-                    raise self.error((section, name), f"{name!r} is not {kind} of the model. {suggest(name, names)}")
-        for name in spec.inputs:
-            if (name in self.measured) == (name in self.manipulated):
-                problem = "is both measured and manipulated" if name in self.measured else "has no source"
-                raise self.error(
-                    (),
-                    f"the model's input {name} {problem}. Give it one of [measured.{name}] and [manipulated.{name}].",
-                )
-        for name in self.lab.keys() & self.measured.keys():
-            raise self.error(
-                ("lab", name), "this output is in [measured] too. Give the model a second output for the lab."
-            )
-        for name in self.manipulated:
-            self._check_limits(name, spec)
-        self._check_plans(spec)
-        for name, table in self.controlled.items():
-            low, high = physical_range(spec, name)
-            for key, value in (
-                ("setpoint", table.setpoint),
-                *(("profile", value) for _, value in table.profile or ()),
-                ("min", max(table.min, low)),
-                ("max", min(table.max, high)),
-            ):
-                if value is not None and not low <= value <= high:
-                    problem = f"{value:g} is outside what the model allows for {name} ({low:g}..{high:g})"
-                    raise self.error(("controlled", name, key), f"{problem}. Check its unit, and move it inside.")
-
-    def _check_plans(self, spec: ModelFile) -> None:
-        for name in (name for name, table in self.measured.items() if table.profile and name not in spec.inputs):
-            raise self.error(
-                ("measured", name, "profile"), "only an input has a plan. A recipe goes under [controlled]."
-            )
-        uncertain = [*spec.parameters, *spec.constants]
-        for name in (name for name in self.robust if name not in uncertain):
-            raise self.error(("robust", name), f"{name!r} is not a parameter or constant. {suggest(name, uncertain)}")
-        for name in (name for name in self.prices if name in spec.names):
-            raise self.error(("prices", name), "the model has this name too. Rename the price.")
-        if self.economics:
-            place, known = ("economics", self.economics.key), [*spec.names, *self.prices]
-            try:
-                unknown = sorted(parse(self.economics.expression).names - set(known))
-            except ExpressionError as error:
-                raise self.error(place, str(error)) from None
-            if unknown:
-                problem = f"{unknown[0]!r} is neither in the model nor under [prices]"
-                raise self.error(place, f"{problem}. {suggest(unknown[0], known)}")
-
-    def _check_limits(self, name: str, spec: ModelFile) -> None:
-        table, model = self.manipulated[name], spec.inputs[name]
-        for key in ("min", "max"):
-            value = getattr(table, key)
-            if math.isfinite(value) and model.clip(value) != value:
-                problem = f"{value:g} is outside the model's limits for {name} ({model.min:g}..{model.max:g})"
-                raise self.error(("manipulated", name, key), f"{problem}. Move it inside, or widen the model's.")
-        low, high = self.limits(name, spec)
-        if not 0 < high - low < math.inf:
-            raise self.error(
-                ("manipulated", name), "it needs a finite `min` below its `max`, here or in the model file."
-            )
-        if table.min_move > (most := min(table.max_move or math.inf, high - low)):
-            problem = f"{table.min_move:g} is more than the largest move ({most:g})"
-            raise self.error(("manipulated", name, "min_move"), f"{problem}. Lower it, or raise `max_move`.")
-        if table.preferred is not None and not low <= table.preferred <= high:
-            raise self.error(("manipulated", name, "preferred"), f"it is outside {low:g}..{high:g}. Move it inside.")
+        service_checks.check_against(self, spec)
 
     def limits(self, name: str, spec: ModelFile) -> tuple[float, float]:
         """Of a manipulated input: nothing outside them is ever written."""
@@ -447,14 +372,3 @@ def connection_of(server: str) -> tuple[OpcUaSettings, Path]:
     if "://" in server:
         return _Connection.parse(f'opcua = {{ url = {json.dumps(server)}, security = "none" }}', "SERVER").opcua, Path()
     return _Connection.load(server).opcua, Path(server).parent
-
-
-def physical_range(spec: ModelFile, name: str) -> tuple[float, float]:
-    """The model's limits for a name, or for the state that it simply reports."""
-    low, high = -math.inf, math.inf
-    while True:
-        if table := (spec.states.get(name) or spec.inputs.get(name) or spec.outputs.get(name)):
-            low, high = max(low, table.min), min(high, table.max)
-        name = spec.definitions.get(name, "").strip()
-        if not name.isidentifier():
-            return low, high

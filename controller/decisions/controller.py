@@ -14,7 +14,8 @@ from ...plant_adapters.tags import Encoding
 from ..engine import Request, Result, reported_names
 from ..estimation.estimator import unmeasured
 from ..estimation.soft_sensor import SETTLING_STEPS
-from ..service_file import ServiceFile, physical_range
+from ..service_checks import physical_range
+from ..service_file import ServiceFile
 from . import alarms
 from .batch_clock import BatchClock
 from .cycle import Cycle

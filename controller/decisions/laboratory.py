@@ -7,7 +7,8 @@ from dataclasses import replace
 from ...common.errors import suggest
 from ...models import InputError, ModelFile
 from ..engine import LabResult
-from ..service_file import ServiceFile, physical_range
+from ..service_checks import physical_range
+from ..service_file import ServiceFile
 
 
 class Laboratory:

@@ -9,7 +9,8 @@ import numpy as np
 from ...models import ModelFile
 from ...plant_adapters.tags import Readings
 from ..estimation.soft_sensor import Estimate
-from ..service_file import ServiceFile, physical_range
+from ..service_checks import physical_range
+from ..service_file import ServiceFile
 from .signals import GOOD, SATURATED, SPIKE, Signal
 
 

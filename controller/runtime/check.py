@@ -18,7 +18,8 @@ from ..decisions.controller import Controller
 from ..engine import Engine
 from ..estimation.disturbances import likely_points
 from ..estimation.estimator import unmeasured, untested
-from ..service_file import ServiceFile, physical_range
+from ..service_checks import physical_range
+from ..service_file import ServiceFile
 from .model_findings import model_findings
 
 
