@@ -14,7 +14,7 @@ from ..numerics.grid import FOLDS, Grid
 from ..numerics.shooting import Fit
 from ..numerics.states import state_magnitudes
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
-from .held_out import Stretch, free_run_errors, stretches_of
+from .held_out import HeldOutStretch, free_run_errors, held_out_stretches
 
 
 def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], extra_scores: dict[str, Any]) -> Model:
@@ -67,7 +67,7 @@ def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], e
 
 def held_out_stretches(
     model: Model, tuned: Tuned, experiments: Sequence[Experiment], labels: Sequence[str]
-) -> list[Stretch]:
+) -> list[HeldOutStretch]:
     """Each fold's model is `model` with the parameters and closures of that fold's fit of a candidate."""
     models = []
     for fold, label in enumerate(labels):
@@ -75,7 +75,7 @@ def held_out_stretches(
             model.spec, tuned.grid, tuned.fold_fits[label][fold], tuned.grid.folds != fold
         )
         models.append(replace(model, parameters=parameters, closures=closures))
-    return stretches_of(tuned.grid, experiments, models)
+    return held_out_stretches(tuned.grid, experiments, models)
 
 
 def _along(dynamics: Dynamics, grid: Grid, fit: Fit[Form]) -> Callable[[Sequence[str], np.ndarray], np.ndarray]:

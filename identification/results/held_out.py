@@ -11,7 +11,7 @@ from ..numerics.grid import Grid
 
 
 @dataclass(frozen=True)
-class Stretch:
+class HeldOutStretch:
     fold: int
     model: Model
     experiment: Experiment
@@ -32,7 +32,7 @@ class SoftSensorTest:
     free_run: np.ndarray
 
 
-def stretches_of(grid: Grid, experiments: Sequence[Experiment], models: Sequence[Model]) -> list[Stretch]:
+def held_out_stretches(grid: Grid, experiments: Sequence[Experiment], models: Sequence[Model]) -> list[HeldOutStretch]:
     """`models` has one for each fold."""
     found, begins = [], np.flatnonzero(grid.stretch_begins)
     for first, last in zip(begins, np.append(begins[1:], len(grid)) - 1):
@@ -40,11 +40,11 @@ def stretches_of(grid: Grid, experiments: Sequence[Experiment], models: Sequence
         begin = np.searchsorted(run.begun + run.seconds, grid.seconds[first])
         end = np.searchsorted(run.begun + run.seconds, grid.seconds[last], "right")
         if end > begin:
-            found.append(Stretch(fold, models[fold], run, slice(int(begin), int(end))))
+            found.append(HeldOutStretch(fold, models[fold], run, slice(int(begin), int(end))))
     return found
 
 
-def free_run_errors(stretches: Sequence[Stretch], grid: Grid) -> dict[int, np.ndarray] | None:
+def free_run_errors(stretches: Sequence[HeldOutStretch], grid: Grid) -> dict[int, np.ndarray] | None:
     """By fold, what `predict` gets wrong after its warm-up: a row a sample, NaN where there is none. None if it fails."""
     errors: dict[int, list[np.ndarray]] = {}
     for stretch in stretches:

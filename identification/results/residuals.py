@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from ...models import ModelFile
 from ..numerics.grid import Grid
-from .stretches import even_step, moving_channels, stretches_of
+from .stretches import even_step, even_stretches, moving_channels
 
 _LAGS = 30
 _LEAST_PAIRS = 30  # with fewer, a correlation is far from normally distributed
@@ -38,7 +38,7 @@ class ResidualCheck:
 def check_residuals(spec: ModelFile, grid: Grid, predicted: np.ndarray) -> list[ResidualCheck]:
     """For the outputs with enough samples. No pair of values spans two stretches."""
     channels = moving_channels(grid, len(spec.inputs))
-    stretches, checks = stretches_of(grid, channels), []
+    stretches, checks = even_stretches(grid, channels), []
     longest = max(map(len, stretches))
     size, reach = fft.next_fast_len(2 * longest), min(_LAGS, longest // 4) + 1 if grid.dynamic else 1
     lags = np.arange(reach) * even_step(grid) / spec.seconds

@@ -11,7 +11,7 @@ _MOST_ROWS = 4000  # over all stretches; it bounds the work
 
 
 @dataclass(frozen=True)
-class Stretch:
+class EvenStretch:
     rows: np.ndarray  # of the grid
     fold: int
     positions: np.ndarray  # of those rows, in even steps from the first
@@ -38,7 +38,7 @@ def even_step(grid: Grid) -> float:
     return max(float(np.median(steps)), float(steps.sum()) / _MOST_ROWS) if len(steps) else 1.0
 
 
-def stretches_of(grid: Grid, channels: np.ndarray) -> list[Stretch]:
+def even_stretches(grid: Grid, channels: np.ndarray) -> list[EvenStretch]:
     """With these of the grid's channels, standardised. The rows of a static model have no order, so they stay."""
     inputs = grid.inputs[:, channels]
     inputs, step, found = (inputs - inputs.mean(axis=0)) / inputs.std(axis=0), even_step(grid), []
@@ -49,7 +49,7 @@ def stretches_of(grid: Grid, channels: np.ndarray) -> list[Stretch]:
             edges = np.arange(round(positions[-1]) + 2.0)
             means = [held_means(np.append(positions, edges[-1]), column, edges) for column in evened.T]
             evened = np.reshape(means, (len(channels), len(edges) - 1)).T
-        found.append(Stretch(rows, int(grid.folds[rows[0]]), positions, evened))
+        found.append(EvenStretch(rows, int(grid.folds[rows[0]]), positions, evened))
     return found
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...models import ModelFile
 from ..numerics.grid import FOLDS, Grid
 from .linear_models import Record, fit_arx, fit_output_error
-from .stretches import Stretch, moving_channels, stretches_of
+from .stretches import EvenStretch, even_stretches, moving_channels
 
 _DELAYS = (1, 0, 2, 3, 5, 8, 12, 20, 32)  # in steps; the first is that of a plain lag
 _ARX_ORDERS, _OUTPUT_ERROR_ORDERS = (1, 2, 3, 4, 6), (1, 2)
@@ -27,14 +27,14 @@ class _Form(NamedTuple):
 
 def linear_run(spec: ModelFile, grid: Grid) -> np.ndarray:
     """Like `Tuned.stated`: each row is predicted without its fold. Score it against `grid.for_scoring`."""
-    stretches = stretches_of(grid, moving_channels(grid, len(spec.timing().sources)))
+    stretches = even_stretches(grid, moving_channels(grid, len(spec.timing().sources)))
     return np.column_stack([_Contest(grid, stretches, output).run() for output in range(len(spec.outputs))])
 
 
 class _Contest:
     """For one output."""
 
-    def __init__(self, grid: Grid, stretches: Sequence[Stretch], output: int) -> None:
+    def __init__(self, grid: Grid, stretches: Sequence[EvenStretch], output: int) -> None:
         self._grid, self._stretches, self._values = grid, stretches, grid.outputs[:, output]
         self._records = [Record(stretch.inputs, *stretch.evened(self._values)) for stretch in stretches]
         self._scored = grid.for_scoring.seen[:, output]
@@ -78,7 +78,7 @@ class _Contest:
                     run[stretch.rows] = predictor(stretch)
         return run
 
-    def _fit(self, form: _Form, training: list[Record]) -> Callable[[Stretch], np.ndarray] | None:
+    def _fit(self, form: _Form, training: list[Record]) -> Callable[[EvenStretch], np.ndarray] | None:
         samples = np.concatenate([record.output[record.known] for record in training])
         if form.kind == "mean":
             return lambda stretch: np.full(len(stretch.rows), samples.mean())
@@ -92,7 +92,7 @@ class _Contest:
         model = (fit_arx if form.kind == "ARX" else fit_output_error)(centred, form.order, form.delay)
         usual_level = np.mean([record.output[0] for record in centred])
 
-        def predictor(stretch: Stretch) -> np.ndarray:
+        def predictor(stretch: EvenStretch) -> np.ndarray:
             forced, fading = map(stretch.at_rows, model.run(stretch.inputs))
             run, values = centre + forced + usual_level * fading, self._values[stretch.rows]
             told = self._grid.warm_up[stretch.rows] & np.isfinite(values)

@@ -13,7 +13,7 @@ from ...models.series import held_means
 from ...models.simulation import DEFAULT_WARMUP
 from ...models.timeline import mean_channels, timeline_of
 from ..numerics.sensors import Sensors
-from ..results.held_out import Stretch
+from ..results.held_out import HeldOutStretch
 
 _MOST_ROWS = 12_000  # over all stretches; of longer logs every so many rows are taken
 _RARE = 0.2  # An output with a value in fewer of the rows than this, beside the densest, is a laboratory's.
@@ -64,7 +64,7 @@ class Run:
         return replace(self, seconds=self.seconds[kept], channels=means, outputs=self.outputs[kept])
 
 
-def runs_of(stretches: Sequence[Stretch], sensors: Sensors) -> list[Run]:
+def runs_of(stretches: Sequence[HeldOutStretch], sensors: Sensors) -> list[Run]:
     stride, runs = -(-sum(one.rows.stop - one.rows.start for one in stretches) // _MOST_ROWS), []
     for stretch in stretches:
         experiment, timing = stretch.experiment, stretch.model.timing
