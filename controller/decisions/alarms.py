@@ -7,7 +7,7 @@ from ...models.run_warnings import EXTRAPOLATING
 from ..engine import Result
 from .handshake import Handshake
 from .loops import Loop
-from .objectives import Objective
+from .objectives import ControlObjective
 from .signals import SATURATED, Signal
 
 CONTROL_LOST, ESTIMATE = "control-lost", "estimate"
@@ -47,7 +47,7 @@ def of_loops(loops: Iterable[Loop]) -> Iterator[Alarm]:
             yield Alarm(f"reach:{name}", text, True)
 
 
-def of_objectives(objectives: Iterable[Objective]) -> Iterator[Alarm]:
+def of_objectives(objectives: Iterable[ControlObjective]) -> Iterator[Alarm]:
     for o in objectives:
         if o.problem:
             yield Alarm(f"objective:{o.name}", f"{o.name}: {o.problem}.", o.unset.exhausted)

@@ -22,7 +22,7 @@ from .cycle import Cycle
 from .handshake import STATUS, Handshake
 from .laboratory import Laboratory
 from .loops import Loop, checked_moves, held_moves
-from .objectives import Objective, goals_of
+from .objectives import ControlObjective, goals_of
 from .publishing import published
 from .screening import Samples, Screening
 from .shortfalls import Shortfalls, any_outside_zone
@@ -42,7 +42,9 @@ class Controller:
         self.service, self._screening = service, Screening(service, spec)
         self.signals = self._screening.signals
         self.loops = {n: Loop(n, table, *service.limits(n, spec)) for n, table in service.manipulated.items()}
-        self.objectives = {n: Objective(n, table, *physical_range(spec, n)) for n, table in service.controlled.items()}
+        self.objectives = {
+            n: ControlObjective(n, table, *physical_range(spec, n)) for n, table in service.controlled.items()
+        }
         self.handshake = (
             Handshake(service.handshake, service.faults.plc_heartbeat_cycles) if service.handshake else None
         )

@@ -14,7 +14,7 @@ from .signals import Streak
 _CYCLES_WITHOUT_SETPOINT = 4
 
 
-class Objective:
+class ControlObjective:
     """`low` and `high` are what the model says is physically possible."""
 
     def __init__(self, name: str, settings: Controlled, low: float, high: float) -> None:
@@ -83,7 +83,9 @@ def _within(value: float, low: float, high: float) -> bool:
     return low - 2e-7 * abs(low) <= value <= high + 2e-7 * abs(high) and abs(value) < 1e30
 
 
-def goals_of(objectives: Iterable[Objective], loops: Iterable[Loop], preferred: np.ndarray, retune: bool) -> Goals:
+def goals_of(
+    objectives: Iterable[ControlObjective], loops: Iterable[Loop], preferred: np.ndarray, retune: bool
+) -> Goals:
     aims = [(o.setpoint, o.ramped if o.settings.ramp else o.setpoint, o.low, o.high, o.weight) for o in objectives]
     setpoint, ramped, low, high, weight = np.array(aims).reshape(-1, 5).T
     limits = np.array([(loop.live_low, loop.live_high, loop.may_fall, loop.may_rise) for loop in loops]).T

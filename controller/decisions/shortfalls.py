@@ -8,7 +8,7 @@ from ..planning.goals import Plan
 from ..service_file import ServiceFile
 from .alarms import Alarm
 from .cycle import Cycle
-from .objectives import Objective
+from .objectives import ControlObjective
 from .signals import Streak
 
 # A plan's complaint must last about a default response time.
@@ -22,7 +22,7 @@ def _band(value: float, sd: float) -> float:
     return max(_NOISE_SD * sd, _ROUNDING * abs(value))
 
 
-def any_outside_zone(objectives: Iterable[Objective], estimates: Mapping[str, tuple[float, float]]) -> bool:
+def any_outside_zone(objectives: Iterable[ControlObjective], estimates: Mapping[str, tuple[float, float]]) -> bool:
     """By more than the estimate's noise."""
     return any(
         max(o.low - estimates[o.name][0], estimates[o.name][0] - o.high) > _band(*estimates[o.name])
@@ -76,7 +76,7 @@ class Shortfalls:
         self._offsets = {name: Offset(cycles) for name, table in service.controlled.items() if table.tracks}
         self._binding: list[str] = []
 
-    def observe(self, cycle: Cycle, objectives: Mapping[str, Objective], controlling: bool) -> None:
+    def observe(self, cycle: Cycle, objectives: Mapping[str, ControlObjective], controlling: bool) -> None:
         """A cycle whose solve failed is no news either way."""
         plan = cycle.result.plan if cycle.result else None
         if not (cycle.request and cycle.request.goals):
