@@ -14,7 +14,7 @@ from ..numerics.grid import FOLDS, Grid
 from ..numerics.shooting import Fit
 from ..numerics.states import state_magnitudes
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
-from .held_out import HeldOutStretch, free_run_errors, held_out_stretches
+from .held_out import HeldOutStretch, free_run_errors, stretches_of
 
 
 def assemble(spec: ModelFile, tuned: Tuned, experiments: Sequence[Experiment], extra_scores: dict[str, Any]) -> Model:
@@ -75,7 +75,7 @@ def held_out_stretches(
             model.spec, tuned.grid, tuned.fold_fits[label][fold], tuned.grid.folds != fold
         )
         models.append(replace(model, parameters=parameters, closures=closures))
-    return held_out_stretches(tuned.grid, experiments, models)
+    return stretches_of(tuned.grid, experiments, models)
 
 
 def _along(dynamics: Dynamics, grid: Grid, fit: Fit[Form]) -> Callable[[Sequence[str], np.ndarray], np.ndarray]:

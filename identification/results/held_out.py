@@ -32,7 +32,7 @@ class SoftSensorTest:
     free_run: np.ndarray
 
 
-def held_out_stretches(grid: Grid, experiments: Sequence[Experiment], models: Sequence[Model]) -> list[HeldOutStretch]:
+def stretches_of(grid: Grid, experiments: Sequence[Experiment], models: Sequence[Model]) -> list[HeldOutStretch]:
     """`models` has one for each fold."""
     found, begins = [], np.flatnonzero(grid.stretch_begins)
     for first, last in zip(begins, np.append(begins[1:], len(grid)) - 1):
