@@ -37,7 +37,6 @@ def draft(
 ) -> None:
     """Write a model file from logs alone: gains, lags, dead times and integrators."""
     from .. import identification
-    from ..common.files import write_atomically
     from ..identification.drafting.naming import bare_model
     from ..identification.drafting.service_text import REVIEW
     from ..models import InputError
@@ -64,7 +63,7 @@ def draft(
         found = identification.draft(spec, experiments, [names[label] for label in disturbance], progress)
     for warning in found.warnings:
         say(f"Warning: {warning}")
-    write_atomically(out, found.spec.text)
+    _write_with_schema(out, found.spec.text)
     bundle, unit = bundle or out.with_suffix(".bundle"), spec.time_unit
     rows = [
         (r.output, r.input, r.gain, f"{r.gain_sd:.2g}", r.dead_time, " ".join(f"{lag:.3g}" for lag in r.lags),
@@ -76,10 +75,23 @@ def draft(
     fit = shlex.join(map(str, ["hybridloop", "identify", out, *logs, "--out", bundle]))
     lines.append(f"Wrote {out}. Next, with any options that these logs needed: {fit}")
     if service:
-        write_atomically(service, found.service_text(os.path.relpath(bundle.resolve(), service.resolve().parent)))
+        _write_with_schema(service, found.service_text(os.path.relpath(bundle.resolve(), service.resolve().parent)))
         lines.append(f"Wrote {service}, for that bundle. {REVIEW}")
     data = {"model": out, "service": service, "bundle": bundle, "responses": list(map(asdict, found.responses))}
     result(as_json, {**data, "held_out_rmse": found.held_out_rmse, "warnings": found.warnings}, lines)
+
+
+def _write_with_schema(path: Path, text: str) -> None:
+    from ..common.files import write_atomically
+    from ..models import HybridloopError
+    from ..workflows.editor_schemas import with_directive, write_schemas
+
+    try:
+        write_schemas(path.parent)
+        text = with_directive(text)
+    except HybridloopError as error:  # No reason to lose the draft.
+        say(f"Warning: {path} gets no schema for an editor. {error}")
+    write_atomically(path, text)
 
 
 def _logged_units(logs: list[Path], columns: dict[str, str], reading: "LogOptions") -> dict[str, str]:

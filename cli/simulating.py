@@ -54,11 +54,28 @@ def init(
     example: Annotated[str, Option(help="Its name; an unknown one lists them all.")] = "three-tank",
     as_json: Json = False,
 ) -> None:
-    """Write an example's files to start from."""
-    from ..simulator import write_example
+    """Write an example's files to start from, with schemas for an editor."""
+    from ..simulator.example_files import write_edited_example
+    from ..workflows.editor_schemas import schema_paths, with_directive, write_schemas
 
-    files = write_example(folder, example)
-    result(as_json, {"files": files}, [f"Wrote {path}" for path in files])
+    paths = schema_paths(folder)
+    files = write_edited_example(folder, example, with_directive)
+    write_schemas(folder)
+    lines = [f"Wrote {path}" for path in files]
+    lines.append(f"Wrote {paths['model'].parent}, by which an editor completes and checks their keys")
+    result(as_json, {"files": files, "schemas": paths}, lines)
+
+
+def schemas(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder of your TOML files.")], as_json: Json = False
+) -> None:
+    """Write or refresh the schemas by which an editor completes and checks keys."""
+    from ..workflows.editor_schemas import directive, write_schemas
+
+    paths = write_schemas(folder)
+    lines = [f"Wrote {paths['model'].parent}. Start each TOML file in {folder} with its line, then an empty one:"]
+    lines += [f"{kind + ' file':<15}{directive(kind)}" for kind in paths]
+    result(as_json, {"schemas": paths}, lines)
 
 
 def simulate(
@@ -214,4 +231,4 @@ def _report(
     raise typer.Exit(0 if all(outcome.passed for outcome in outcomes) else 1)
 
 
-COMMANDS = (demo, init, simulate, trial, replay, accept)
+COMMANDS = (demo, init, schemas, simulate, trial, replay, accept)

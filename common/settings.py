@@ -29,7 +29,9 @@ class Table(BaseModel):
 
 class Bounded(Table):
     min: Limit = float("-inf")
+    """The lowest value."""
     max: Limit = float("inf")
+    """The highest value."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -49,6 +51,7 @@ class SettingsFile(Table):
     """A whole file. It remembers its text, so that later checks can name a line too."""
 
     format: Count = FILE_FORMAT
+    """The version of the file's format."""
     _path: Path = PrivateAttr(Path())
     _text: str = PrivateAttr("")
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..common.errors import suggest
-from ..common.settings import Bounded, Key, NonNegative, Positive, SettingsFile
+from ..common.settings import Bounded, Key, Limit, NonNegative, Positive, SettingsFile
 from .channels import TIME, Channel, Timing
 from .expressions import NAME, Expression, ExpressionError, parse, parse_inequality
 
@@ -35,8 +35,11 @@ DeadTime = Annotated[NonNegative | str, BeforeValidator(_dead_time)]
 
 class Parameter(Bounded):
     guess: float | None = None
+    """Where the fit starts. By default the middle of the limits, or 1."""
     unit: str = ""
+    """Its unit."""
     per_experiment: bool = False
+    """Fit one value a log, as for a room temperature."""
 
     @model_validator(mode="after")
     def _inside(self) -> Self:
@@ -50,9 +53,13 @@ class Parameter(Bounded):
 
 class Input(Bounded):
     unit: str = ""
+    """Its unit. A log's column in another unit is converted to it."""
     column: str | None = None
+    """Its name in logs, if that differs."""
     dead_time: DeadTime = 0.0
+    """The equations feel it this much later: a number, or the name of a constant or parameter."""
     log_shift: float = 0.0
+    """Added to this column's times in logs. The service ignores it."""
 
     @property
     def start(self) -> float:
@@ -61,9 +68,17 @@ class Input(Bounded):
 
 class State(Bounded):
     rate: str
+    """The expression for its time derivative."""
     unit: str = ""
+    """Its unit."""
     initial: float | None = None
+    """A guess of its value at the start of a run; data correct it."""
     initial_sd: NonNegative | None = None
+    """How well `initial` is known, as a standard deviation. With 0 it is exact."""
+    min: Limit = -math.inf
+    """The least that is physically possible. The state stops there."""
+    max: Limit = math.inf
+    """The most that is physically possible. The state stops there, as a tank overflows."""
 
     @model_validator(mode="after")
     def _inside(self) -> Self:
@@ -79,9 +94,17 @@ class State(Bounded):
 
 class Algebraic(Bounded):
     equals: str | None = None
+    """An explicit definition. Give this or `residual`."""
     residual: str | None = None
+    """An implicit definition: an expression that is zero. Give this or `equals`."""
     guess: float = 1.0
+    """Where the search for the root of `residual` starts."""
     unit: str = ""
+    """Its unit."""
+    min: Limit = -math.inf
+    """With `residual` only: the root that is meant lies above this."""
+    max: Limit = math.inf
+    """With `residual` only: the root that is meant lies below this."""
 
     @model_validator(mode="after")
     def _one_definition(self) -> Self:
@@ -106,22 +129,40 @@ class Algebraic(Bounded):
 
 class Output(Bounded):
     equals: str
+    """The expression for what the sensor reports."""
     unit: str = ""
+    """Its unit. A log's column in another unit is converted to it."""
     column: str | None = None
+    """Its name in logs, if that differs."""
     noise: Positive | None = None
+    """The noise's standard deviation. Estimated from the data if absent."""
     relative_noise: NonNegative = 0.0
+    """Noise as a share of the reading."""
     inferred: bool = False
+    """It is in logs, but rare or absent in operation, so a soft sensor must supply it."""
     dead_time: DeadTime = 0.0
+    """The reading shows the plant as it was this much earlier: a number, constant or parameter."""
     log_shift: float = 0.0
+    """Added to this column's times in logs. The service ignores it."""
+    min: Limit = -math.inf
+    """The sensor saturates here, and reads no lower."""
+    max: Limit = math.inf
+    """The sensor saturates here, and reads no higher."""
 
 
 class ClosureSpec(Bounded):
     unit: str = ""
+    """Its unit."""
     inputs: list[str] | None = None
+    """What it depends on. Chosen from the data if absent."""
     guess: float | None = None
+    """Its usual value, and what it shrinks toward where the data say nothing. By default 0."""
     sign: Literal["positive", "negative"] | None = None
+    """The sign that it keeps for any input."""
     family: Family | None = None
+    """The kind of function to fit. It goes before `identify --family`."""
     max_terms: Annotated[int, Field(ge=1, le=50)] | None = None
+    """The most fitted constants in a formula."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -153,15 +194,25 @@ class ModelFile(SettingsFile):
     """A plant as its model file describes it, before anything is fitted."""
 
     name: str = "model"
+    """Shown in reports and on the page."""
     time_unit: Literal["s", "min", "h", "d"] = "s"
+    """Of the rates, of dead times, and of a log's numeric time column."""
     constraints: list[str] = []
+    """Inequalities that hold along every run, such as `a + b <= 1`. Identification respects them."""
     constants: dict[str, float] = {}
+    """Known numbers, by name."""
     parameters: dict[str, Parameter] = {}
+    """Unknown numbers to fit, by name."""
     inputs: dict[str, Input] = {}
+    """What drives the plant, manipulated or not, by name."""
     states: dict[str, State] = {}
+    """What accumulates, each with its `rate`, by name."""
     algebraics: dict[str, Algebraic] = {}
+    """Values that follow at once from others, by name."""
     outputs: dict[str, Output] = {}
+    """What the sensors report, by name."""
     closures: dict[str, ClosureSpec] = {}
+    """Unknown functions to learn from data, by name."""
 
     @property
     def seconds(self) -> float:

@@ -14,10 +14,15 @@ from .model_file import Family, ModelFile, check_expression
 
 class OptimizeSettings(Table):
     maximize: str | None = None
+    """The expression to maximise. Give this or `minimize`."""
     minimize: str | None = None
+    """The expression to minimise. Give this or `maximize`."""
     decide: Annotated[list[str], Field(min_length=1)]
+    """The inputs to choose."""
     fixed: dict[str, float] = {}
+    """Values for all other inputs, for `time` if the model uses it, and for any constant or parameter."""
     time_limit: NonNegative = 20.0
+    """Seconds for the global certificate; 0 leaves it out."""
 
     @model_validator(mode="after")
     def _one_objective(self) -> Self:
@@ -28,8 +33,11 @@ class OptimizeSettings(Table):
 
 class Uncertain(Table):
     nominal: float
+    """Its usual value."""
     minus: NonNegative
+    """Its expected deviation downward."""
     plus: NonNegative
+    """Its expected deviation upward."""
 
     @model_validator(mode="after")
     def _deviates(self) -> Self:
@@ -40,21 +48,34 @@ class Uncertain(Table):
 
 class FlexibilitySettings(Table):
     controls: list[str] = []
+    """The inputs that may respond."""
     uncertain: Annotated[dict[str, Uncertain], Field(min_length=1)]
+    """The inputs, constants or parameters that deviate, by name."""
     fixed: dict[str, float] = {}
+    """Values for all other inputs, for `time` if the model uses it, and for any constant or parameter."""
     max_index: Positive = 64.0
+    """The search stops at this index."""
 
 
 class SurrogateSettings(Table):
     inputs: Annotated[list[str], Field(min_length=1)]
+    """The inputs of the study's model that it depends on."""
     table: str | None = None
+    """A file of samples, with a column for each input. Give this or `simulate`."""
     column: str | None = None
+    """The quantity's column in `table`, if that has another name."""
     simulate: str | None = None
+    """A dynamic model with the same inputs, to be sampled. Give this or `table`."""
     duration: Positive | None = None
+    """How long each simulation runs, in that model's time unit."""
     value: str | None = None
+    """The variable that is read at the end of each simulation."""
     samples: Annotated[int, Field(ge=30, le=100_000)] = 200
+    """The number of simulations, on a Latin hypercube within the inputs' limits."""
     family: Family = "auto"
+    """The kind of function to fit."""
     max_terms: Annotated[int, Field(ge=1, le=50)] = 12
+    """The most fitted constants in a formula."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -65,10 +86,15 @@ class SurrogateSettings(Table):
 
 class Study(SettingsFile):
     model: str
+    """A bundle, or a model file with nothing left to fit, relative to this file."""
     constraints: list[str] = []
+    """Inequalities over the model's names and the surrogates."""
     optimize: OptimizeSettings | None = None
+    """For `hybridloop optimize`: the best steady operating point."""
     flexibility: FlexibilitySettings | None = None
+    """For `hybridloop flexibility`: how large a deviation the controls can take."""
     surrogates: dict[str, SurrogateSettings] = {}
+    """Fitted quantities that the model has no equation for, by name."""
 
     def check_against(self, spec: ModelFile) -> None:
         known = {*spec.names, *self.surrogates}

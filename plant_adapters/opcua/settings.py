@@ -35,17 +35,29 @@ NodeId = Annotated[str, AfterValidator(_node_id)]
 
 class OpcUaSettings(Table):
     url: str
+    """The server, as opc.tcp://host:4840."""
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
+    """The policy. Any but `none` signs and encrypts, and needs the certificates."""
     certificate: str | None = None
+    """The file of our certificate. `hybridloop certificate` makes it."""
     private_key: str | None = None
+    """The file of that certificate's key."""
     server_certificate: str | None = None
+    """The file of the certificate that the server must present, unexpired."""
     user: str | None = None
+    """Who logs in, with one of `password_env` and `password_file`. Anonymous if absent."""
     password_env: str | None = None
+    """The name of the environment variable that holds the password."""
     password_file: str | None = None
+    """The file that holds the password."""
     user_certificate: str | None = None
+    """The file of a certificate to log in with, in place of `user`."""
     user_private_key: str | None = None
+    """The file of the key of `user_certificate`."""
     timestamps: bool = False
+    """Send source timestamps with writes. An S7 refuses them."""
     connect_timeout: Positive = 10.0
+    """Seconds for one attempt to connect."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

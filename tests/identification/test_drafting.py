@@ -270,6 +270,9 @@ def test_odd_columns_go_from_a_log_to_a_closed_loop(tmp_path, monkeypatch, capsy
     assert hybridloop("draft", "log.csv", "--out", "m.toml", *flags) == 0
     bundle = json.loads(capsys.readouterr().out)["bundle"]
     spec, service = ModelFile.load("m.toml"), ServiceFile.load("unit/service.toml")
+    for file, kind in ((spec, "model"), (service, "service")):
+        schema = file.resolve(file.text.partition("\n")[0].removeprefix("#:schema "))
+        assert json.loads(schema.read_text())["title"] == f"hybridloop {kind} file"
     assert (spec.time_unit, spec.inputs["tag_10FC_1_SP"].unit, spec.outputs["lab"].inferred) == ("min", "kg/h", True)
     assert (list(service.manipulated), service.sample_time) == (["tag_10FC_1_SP"], 60)
     assert 30 * 60 <= service.horizon <= 40 * 60
