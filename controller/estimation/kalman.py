@@ -17,7 +17,7 @@ from .disturbances import DisturbedModel
 _FIRST_PASSES = 10  # The first sample can be far from the prior, so its update is relinearised this often.
 _SPREAD = np.sqrt(3)  # In standard deviations. Its square is a Gaussian's kurtosis, so fourth moments match.
 _LEAST_SPREAD = 0.02  # At a limit there is no room, but a difference still needs a step well above rounding.
-_TINY = 1e-300  # Stands in for zero in a divisor, a little above the smallest normal float.
+TINY = 1e-300  # Stands in for zero in a divisor, a little above the smallest normal float.
 _LARGEST_RATIO = 1e9  # Far beyond _SPREAD. It only keeps room / step from overflowing.
 _LEAST_EIGENVALUE = 1e-10  # Of a correlation matrix. A direction known exactly gets a large, finite weight.
 
@@ -120,8 +120,8 @@ class UnscentedFilter(ExtendedFilter):
         """The mean, the first and second differences (a row a direction), and the directions themselves."""
         root, centre = square_root(belief.covariance), function(belief.mean)
         room = np.minimum(belief.mean - self.model.low, self.model.high - belief.mean)
-        least_step = np.maximum(room.clip(0, _LARGEST_RATIO) * (1 / _LARGEST_RATIO), _TINY)
-        reach = np.min(np.maximum(room, _TINY) / np.maximum(np.abs(root), least_step), axis=1)
+        least_step = np.maximum(room.clip(0, _LARGEST_RATIO) * (1 / _LARGEST_RATIO), TINY)
+        reach = np.min(np.maximum(room, TINY) / np.maximum(np.abs(root), least_step), axis=1)
         reach = reach.clip(_LEAST_SPREAD, _SPREAD)[:, None]
         ahead, behind = (np.array([function(belief.mean + step) for step in side * reach * root]) for side in (1, -1))
         bend = (ahead + behind - 2 * centre) / 6  # 2s², also for a pair pulled in, whose bend then fades
@@ -130,7 +130,7 @@ class UnscentedFilter(ExtendedFilter):
 
 def square_root(covariance: np.ndarray, inverse: bool = False) -> np.ndarray:
     """R with RᵀR the covariance, or its inverse. It copes with a singular one, and with any mix of units."""
-    scales = np.sqrt(np.maximum(np.diag(covariance), _TINY))
+    scales = np.sqrt(np.maximum(np.diag(covariance), TINY))
     values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
     if inverse:
         return vectors.T / np.sqrt(values.clip(_LEAST_EIGENVALUE))[:, None] / scales

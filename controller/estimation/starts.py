@@ -6,9 +6,7 @@ import numpy as np
 
 from ...models.model import state_scales
 from .disturbances import DisturbedModel
-from .kalman import Belief
-
-_TINY = 1e-300  # Stands in for zero in a divisor.
+from .kalman import TINY, Belief
 
 
 @dataclass(frozen=True)
@@ -79,8 +77,8 @@ def rebased(model: DisturbedModel, memory: Memory, fresh: Belief) -> Belief:
     for _ in range(4 if free else 0):
         (rates, by_rate), (outputs, by_output) = model.rates(mean, inputs), model.outputs(mean, inputs)
         slopes = np.vstack([by_rate[:count], by_output])[:, free]
-        rows = np.abs(slopes * (1 / (np.abs(slopes).max(axis=0) + _TINY))).max(axis=1)[:, None] + _TINY
-        columns = np.linalg.norm(slopes / rows, axis=0) + _TINY
+        rows = np.abs(slopes * (1 / (np.abs(slopes).max(axis=0) + TINY))).max(axis=1)[:, None] + TINY
+        columns = np.linalg.norm(slopes / rows, axis=0) + TINY
         gap = np.where(rows[:, 0] > 1e-200, memory.balance - np.append(rates[:count], outputs), 0)
         mean[free] += np.linalg.lstsq(slopes / rows / columns, gap / rows[:, 0], rcond=1e-9)[0] / columns
     return Belief(mean, covariance)
