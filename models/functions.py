@@ -14,6 +14,11 @@ def function_of(inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> ca.Functio
     return ca.Function("f", list(inputs), [ca.densify(output.T) for output in outputs], {"cse": True})
 
 
+def is_number(values: ca.SX) -> ca.SX:
+    """False for NaN alone."""
+    return ca.fabs(values) <= np.inf
+
+
 class Evaluator:
     """Calls through preallocated buffers, which takes microseconds where a plain call takes tens of them.
 

@@ -7,7 +7,7 @@ and a missing one is masked, so that every step runs the same instructions.
 import casadi as ca
 import numpy as np
 
-from ...models.functions import Layout, Recurrence
+from ...models.functions import Layout, Recurrence, is_number
 from ...models.integration import symbolic_transition
 from ...models.model_file import limits_of
 from .disturbances import DisturbedModel
@@ -85,7 +85,7 @@ class CompiledFilter:
         mean, covariance, wander = self._predicted(old, data, advanced)
         judged, slopes = self._judgement(old, data, mean, covariance)
         moved, narrowed = _updated(mean, covariance, slopes, judged["accepted"] - judged["expected"], judged["noise"])
-        count, seen = self._model.count, _is_number(judged["surprise"])
+        count, seen = self._model.count, is_number(judged["surprise"])
         new = old | {
             "mean": ca.fmin(ca.fmax(moved, self._model.low), self._model.high),
             "covariance": ca.vec(narrowed),
@@ -103,7 +103,7 @@ class CompiledFilter:
         """Disturbances hold during a step, and fade at its end."""
         model, seconds, fading = self._model, row["seconds"], row["fading"]
         count, size, decay = model.count, model.size, ca.exp(-row["seconds"] * row["fading"])
-        advanced = ca.if_else(_is_number(row["given"]), row["given"], advanced)
+        advanced = ca.if_else(is_number(row["given"]), row["given"], advanced)
         mean = ca.vertcat(ca.if_else(seconds > 0, advanced, old["mean"][:count, 0]), decay * old["mean"][count:, 0])
         slopes = model.symbolic["rates"]((old["mean"] + mean) / 2, row["held"])[1]
         transition = ca.vertcat(
@@ -120,7 +120,7 @@ class CompiledFilter:
         outputs, (low, high) = row["outputs"], limits_of(self._model.model.spec.outputs)
         expected, slopes = self._model.symbolic["outputs"](mean, row["inputs"])
         relative = ca.DM([table.relative_noise for table in self._model.model.spec.outputs.values()])
-        noise = ca.sqrt(row["noise"] ** 2 + (relative * ca.if_else(_is_number(outputs), outputs, expected)) ** 2)
+        noise = ca.sqrt(row["noise"] ** 2 + (relative * ca.if_else(is_number(outputs), outputs, expected)) ** 2)
         low, high = ca.if_else(row["beyond"] < 0, outputs, low), ca.if_else(row["beyond"] > 0, outputs, high)
         saturated = (outputs >= high) * (expected >= high) + (outputs <= low) * (expected <= low)
         variance = _variances(slopes, covariance)
@@ -135,7 +135,7 @@ class CompiledFilter:
             "rejected": rejected,
             "accepted": ca.if_else(rejected + saturated, np.nan, outputs),
             "noise": noise,
-            "change": ca.if_else((row["seconds"] > 0) * _is_number(old["last"]), change, 0),
+            "change": ca.if_else((row["seconds"] > 0) * is_number(old["last"]), change, 0),
         }, slopes
 
     def _concluding(self) -> ca.Function:
@@ -174,7 +174,7 @@ class CompiledFilter:
 def _updated(mean: ca.SX, covariance: ca.SX, slopes: ca.SX, errors: ca.SX, noise: ca.SX) -> tuple[ca.SX, ca.SX]:
     moved = mean
     for index in range(errors.numel() if mean.numel() else 0):
-        seen = _is_number(errors[index])
+        seen = is_number(errors[index])
         slope = ca.if_else(seen, slopes[index, :], 0)
         shared = ca.mtimes(covariance, slope.T)
         gain = shared * ca.if_else(seen, 1 / (ca.fmax(ca.mtimes(slope, shared), 0) + noise[index] ** 2), 0)
@@ -199,10 +199,6 @@ def _hastened(old: Parts, row: Parts, corrections: ca.SX, expected: ca.SX, varia
     most = ca.fmin(row["most_haste"], ca.if_else(wavering, calmed, ca.inf))
     new = {"strain": strain, "lean": lean, "unrest": unrest, "haste": ca.fmin(ca.fmax(old["haste"] * factor, 1), most)}
     return {name: ca.if_else(measured, value, old[name]) for name, value in new.items()}
-
-
-def _is_number(values: ca.SX) -> ca.SX:
-    return ca.fabs(values) <= np.inf
 
 
 def _symmetric(matrix: ca.SX) -> ca.SX:

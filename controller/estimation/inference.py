@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from ...models.functions import Layout, Recurrence
+from ...models.functions import Layout, Recurrence, is_number
 from ...models.trained_estimator import Fallback, Inference, TrainedEstimator
 from .disturbances import DisturbedModel
 
@@ -19,10 +19,10 @@ _UNTRAINED = TrainedEstimator({}, {})
 
 def lag_step(stages: ca.SX, signals: ca.SX, seconds: ca.SX, lags: Sequence[float]) -> ca.SX:
     """A row a signal: its last value, then a chain of first-order lags. Each is NaN until the first value comes."""
-    columns = [ca.if_else(ca.fabs(signals) <= np.inf, signals, stages[:, 0])]
+    columns = [ca.if_else(is_number(signals), signals, stages[:, 0])]
     for index, lag in enumerate(lags, 1):
         smoothed = stages[:, index] + (1 - ca.exp(-seconds / lag)) * (columns[-1] - stages[:, index])
-        columns.append(ca.if_else(ca.fabs(smoothed) <= np.inf, smoothed, columns[-1]))
+        columns.append(ca.if_else(is_number(smoothed), smoothed, columns[-1]))
     return ca.horzcat(*columns)
 
 
@@ -66,7 +66,7 @@ class Inferences:
         stages = lag_step(
             ca.reshape(old["stages"], len(trained.signals), len(trained.lags) + 1), signals, seconds, trained.lags
         )
-        ages = ca.if_else(ca.fabs(accepted) <= np.inf, 0, old["ages"] + seconds)
+        ages = ca.if_else(is_number(accepted), 0, old["ages"] + seconds)
         fresh = ages <= ca.fmax(trained.patience, _MISSED_SAMPLES * seconds)
         running = old["running"] + seconds if count else old["running"]
         # What was learned has not been tested in the warm-up, so it comes in over the second half.
@@ -85,7 +85,7 @@ class Inferences:
                 bias / rougher, ca.reshape(known, 2, 2), error, inferences[0].lasting, seconds / fading
             )
             gap = _gap(old["gap"][index], old["inherited"][index] - base, seconds / ca.fmax(fading, sum(trained.lags)))
-            gaps.append(gap := ca.if_else(ca.fabs(error) <= np.inf, 0, gap))
+            gaps.append(gap := ca.if_else(is_number(error), 0, gap))
             biases.append(bias * rougher)
             untried.append(share)
             explained.append(ca.vec(known))
@@ -154,7 +154,7 @@ def _bias_step(
     """
     decay = ca.exp(-passed * ca.DM([1, 1 / _LEVEL_SLOWNESS]))
     bias, explained = decay * bias, ca.mtimes(decay, decay.T) * explained
-    prior, seen = ca.diag(lasting * ca.DM([1 - _LEVEL_SHARE, _LEVEL_SHARE])), ca.fabs(error) <= np.inf
+    prior, seen = ca.diag(lasting * ca.DM([1 - _LEVEL_SHARE, _LEVEL_SHARE])), is_number(error)
     innovation = ca.if_else(seen, error - ca.sum1(bias), 0)
     explained[1, 1] -= ca.fmax((innovation / _SURPRISING) ** 2 - (1 - ca.sum1(ca.sum2(explained))), 0)
     shared = ca.sum2(prior - explained)
