@@ -7,7 +7,7 @@ import numpy as np
 
 from ..models import InputError, Model, ModelFile
 from .estimation.estimator import Estimator
-from .estimation.soft_sensor import Estimate, EstimationError
+from .estimation.soft_sensor import Estimate, EstimationError, FilterSetup
 from .estimation.starts import Memory
 from .planning.default_tuning import response_time
 from .planning.goals import Goals, Plan
@@ -87,19 +87,9 @@ class Engine:
         sensors = {name: table for name, table in (service.measured | service.lab).items() if name in spec.outputs}
         noise = {name: table.noise for name, table in sensors.items() if table.noise}
         memory = max((lab.max_age for lab in service.lab.values()), default=0.0)
+        setup = FilterSetup(model, list(sensors), settings, self.reported, noise, service.sample_time, cache, memory)
         try:
-            self.estimator = Estimator(
-                model,
-                list(sensors),
-                settings,
-                self.reported,
-                noise,
-                service.sample_time,
-                cache,
-                memory,
-                tracking=True,
-                controlling=bool(service.manipulated),
-            )
+            self.estimator = Estimator(setup, tracking=True, controlling=bool(service.manipulated))
         except InputError as error:
             key, _, problem = str(error).partition(": ")
             raise service.error(key.split("."), problem) from None

@@ -5,16 +5,15 @@ sensor's error. So where the model is imperfect, a cautious filter runs beside i
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from ...models import Model, ModelFile
 from ..service_file import EstimatorSettings
 from .sensor_errors import sensor_errors
-from .soft_sensor import Estimate, SoftSensor
+from .soft_sensor import Estimate, FilterSetup, SoftSensor
 from .starts import Memory
 
 
@@ -37,26 +36,13 @@ def untested(model: Model, hidden: Iterable[str]) -> str:
 class Estimator:
     """`main` is the filter that a controller plans on. With `tracking` unset, the cautious one may serve alone."""
 
-    def __init__(
-        self,
-        model: Model,
-        measured: Sequence[str],
-        settings: EstimatorSettings,
-        reported: Sequence[str],
-        noise: Mapping[str, float],
-        sample_time: float,
-        cache: Path,
-        history_seconds: float = 0.0,
-        tracking: bool = False,
-        controlling: bool = False,
-    ) -> None:
+    def __init__(self, setup: FilterSetup, tracking: bool = False, controlling: bool = False) -> None:
         def build(settings: EstimatorSettings, cautious: bool) -> SoftSensor:
             at_rest = controlling and not cautious and settings.disturbances != []
             guarded = cautious or not controlling
-            return SoftSensor(
-                model, measured, settings, reported, noise, sample_time, cache, history_seconds, at_rest, cautious, guarded
-            )  # fmt: skip
+            return SoftSensor(replace(setup, settings=settings), at_rest, cautious, guarded)
 
+        model, measured, settings = setup.model, setup.measured, setup.settings
         # A user who names the disturbances has said where the errors are.
         told = bool(settings.parameters or settings.drift) or settings.disturbances is not None
         self._spec = model.spec
@@ -68,8 +54,8 @@ class Estimator:
         taken = {place for name in inferred for place in self.main.model.places_of(name)}
         if imperfect and not told:
             sensed = set(measured) | (model.spec.sources_of(*measured) & model.spec.states.keys())
-            taken |= {place for place, name in enumerate(reported) if name not in sensed}
-        self._taken = np.isin(np.arange(len(reported)), list(taken))
+            taken |= {place for place, name in enumerate(setup.reported) if name not in sensed}
+        self._taken = np.isin(np.arange(len(setup.reported)), list(taken))
         if taken and not self.main.model.cautious:
             self.beside = build(EstimatorSettings(outlier_threshold=settings.outlier_threshold), True)
         self.sensors = [self.main, *filter(None, [self.beside])]

@@ -15,7 +15,7 @@ from ...models.run_warnings import EXTRAPOLATING, run_warnings
 from ...models.timeline import timeline_of
 from ..service_file import EstimatorSettings
 from .estimator import Estimator, unmeasured, untested
-from .soft_sensor import EstimationError
+from .soft_sensor import EstimationError, FilterSetup
 
 
 def estimate(
@@ -35,7 +35,8 @@ def estimate(
     steps, channels = np.diff(timeline.seconds, prepend=0), timeline.channels
     memory = waits.max() + steps.max() if waits.any() else 0.0
     with tempfile.TemporaryDirectory() as cache:
-        estimator = Estimator(model, measured, settings, names, {}, float(steps[:20].max()) or 1.0, Path(cache), memory)
+        setup = FilterSetup(model, measured, settings, names, {}, float(steps[:20].max()) or 1.0, Path(cache), memory)
+        estimator = Estimator(setup)
     estimator.begin(not experiment.begun)
     outputs = np.full((len(steps), len(spec.outputs)), np.nan)
     outputs[timeline.rows] = experiment.outputs

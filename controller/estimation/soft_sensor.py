@@ -34,6 +34,18 @@ _FAILURES = (IntegrationError, EstimationError, np.linalg.LinAlgError, ValueErro
 _Data = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]  # held, inputs, outputs, beyond
 
 
+@dataclass(frozen=True)
+class FilterSetup:
+    model: Model
+    measured: Sequence[str]
+    settings: EstimatorSettings
+    reported: Sequence[str]
+    noise: Mapping[str, float]  # by output, in place of the model's
+    sample_time: float
+    cache: Path  # for the moving horizon's solver
+    history_seconds: float = 0.0  # how late a value may come
+
+
 @dataclass(frozen=True, slots=True)
 class Estimate:
     values: np.ndarray  # of the reported names
@@ -54,38 +66,28 @@ class SoftSensor:
     """
 
     def __init__(
-        self,
-        model: Model,
-        measured: Sequence[str],
-        settings: EstimatorSettings,
-        reported: Sequence[str],
-        noise: Mapping[str, float],
-        sample_time: float,
-        cache: Path,
-        history_seconds: float = 0.0,
-        starts_at_rest: bool = False,
-        cautious: bool = False,
-        guarded: bool = False,
+        self, setup: FilterSetup, starts_at_rest: bool = False, cautious: bool = False, guarded: bool = False
     ) -> None:
-        self.model = DisturbedModel(model, measured, settings, reported, cautious)
+        model, settings, memory = setup.model, setup.settings, setup.history_seconds
+        self.model = DisturbedModel(model, setup.measured, settings, setup.reported, cautious)
         self._settings, self._starts_at_rest, self._guarded = settings, starts_at_rest, guarded
         self._delays = model.timing.output_delays
         self._late = np.flatnonzero(self._delays).tolist()
         self._history = History(
-            max(history_seconds, sample_time) + self._delays.max() if self._late else history_seconds, self._apply
+            max(memory, setup.sample_time) + self._delays.max() if self._late else memory, self._apply
         )
         self._compiled = CompiledFilter(self.model, guarded)
         self.out, self._carry, self._row = self._compiled.out, self._compiled.carry.slices, self._compiled.row.slices
         self._filter = UnscentedFilter(self.model) if settings.kind == "ukf" else ExtendedFilter(self.model)
         if settings.kind == "mhe" and self.model.size:
-            self._filter = MovingHorizonFilter(self.model, settings.window, sample_time, cache)
+            self._filter = MovingHorizonFilter(self.model, settings.window, setup.sample_time, setup.cache)
         self._levels = np.zeros(self._compiled.row.size)
         trained = model.estimator.noise if cautious and model.estimator else {}
         self._tuning = Tuning(
             self.model,
             settings,
-            np.isin(list(model.spec.outputs), measured),
-            {**model.noise, **trained, **noise},
+            np.isin(list(model.spec.outputs), setup.measured),
+            {**model.noise, **trained, **setup.noise},
             self._compiled.row.views(self._levels),
         )
         self._sensor_range = limits_of(model.spec.outputs)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...controller.estimation.soft_sensor import SoftSensor
+from ...controller.estimation.soft_sensor import FilterSetup, SoftSensor
 from ...controller.service_file import EstimatorSettings
 from ...models import Model
 from ...models.series import held_means
@@ -87,7 +87,9 @@ def cautious_filter(model: Model, visible: Sequence[str], in_service: bool) -> S
     if not in_service:
         settings = settings.model_copy(update={"outlier_threshold": np.inf})
     reported = [name for name, table in model.spec.outputs.items() if table.inferred and in_service]
-    return SoftSensor(model, visible, settings, reported, {}, 1.0, Path(), cautious=True, guarded=in_service)
+    return SoftSensor(
+        FilterSetup(model, visible, settings, reported, {}, 1.0, Path()), cautious=True, guarded=in_service
+    )
 
 
 def replay(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hybridloop.controller import EstimatorSettings, estimate
 from hybridloop.controller.estimation.disturbances import choose_integrating
-from hybridloop.controller.estimation.soft_sensor import SoftSensor
+from hybridloop.controller.estimation.soft_sensor import FilterSetup, SoftSensor
 from hybridloop.identification import Options, identify
 from hybridloop.models import Experiment, InputError, ModelFile, load_model, predict
 from hybridloop.models.model import ModelError
@@ -69,7 +69,9 @@ def test_a_late_lab_value_gives_the_same_estimate_as_one_on_time(kind, tmp_path)
 
     def final(age, value):
         settings = EstimatorSettings(kind=kind, window=6)
-        sensor = SoftSensor(model_of(TWO_SENSORS), ["y", "lab"], settings, ["a", "b"], {}, 1.0, tmp_path, 30)
+        sensor = SoftSensor(
+            FilterSetup(model_of(TWO_SENSORS), ["y", "lab"], settings, ["a", "b"], {}, 1.0, tmp_path, 30)
+        )
         for row, (u, y) in enumerate(zip(columns["u"], columns["y"])):
             lab = value if row == 27 and not age else np.nan
             sensor.step(1.0, columns["u"][[max(row - 1, 0)]], np.array([u]), np.array([y, lab]))
@@ -110,7 +112,7 @@ def test_the_moving_horizon_respects_limits_along_its_window(tmp_path):
     model = model_of(
         '[states]\nx = { rate = "-x", min = 0, max = 1, initial = 0.1 }\n[outputs]\ny = { equals = "x", noise = 0.05 }'
     )
-    sensor = SoftSensor(model, ["y"], EstimatorSettings(kind="mhe", window=6), ["x"], {}, 1.0, tmp_path)
+    sensor = SoftSensor(FilterSetup(model, ["y"], EstimatorSettings(kind="mhe", window=6), ["x"], {}, 1.0, tmp_path))
     none = np.zeros(0)
     for _ in range(15):
         sensor.step(1.0, none, none, np.array([-0.1]))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hybridloop.controller import EstimatorSettings, estimate
 from hybridloop.controller.estimation.compiled_filter import _MOST_SCALAR
-from hybridloop.controller.estimation.soft_sensor import SoftSensor
+from hybridloop.controller.estimation.soft_sensor import FilterSetup, SoftSensor
 from hybridloop.models import Experiment, load_model, predict, save_bundle
 
 from ...mixer import experiment, logged, rms, trained
@@ -157,7 +157,7 @@ def test_batches_give_what_single_steps_give(cautious, tmp_path):
     columns["y"][300:330] = columns["purity"][np.arange(600) % 40 != 5] = np.nan
     run = experiment(columns)
     arguments = replace(model, noise={}), ["y", "purity"], EstimatorSettings(), ["a", "purity"], {}, 1.0, tmp_path
-    batched, single = (SoftSensor(*arguments, cautious=cautious, guarded=True) for _ in range(2))
+    batched, single = (SoftSensor(FilterSetup(*arguments), cautious=cautious, guarded=True) for _ in range(2))
     steps = np.diff(run.seconds, prepend=0)
     for row, expected in enumerate(batched.run(steps, run.inputs, run.outputs)):
         single.step(steps[row], run.inputs[max(row - 1, 0)], run.inputs[row], run.outputs[row])
