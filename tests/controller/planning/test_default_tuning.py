@@ -102,6 +102,7 @@ def test_acados_prints_nothing_when_a_qp_fails(lag, capfd):
 )
 def test_trial_runs_the_example(tmp_path, example, name, setpoint, tolerance):
     assert hybridloop("init", tmp_path, "--example", example) == 0
-    assert hybridloop("trial", tmp_path / "service.toml", tmp_path / "rig.toml", "--duration", 600) == 0
+    flags = "--duration", 600, "--plot", tmp_path / "trial.html"
+    assert hybridloop("trial", tmp_path / "service.toml", tmp_path / "rig.toml", *flags) == 0
     loop = in_control(ServiceFile.load(tmp_path / "service.toml"), Scenario.load(tmp_path / "rig.toml"))
     assert np.mean(loop.trace.series()[f"true.{name}"][-30:]) == pytest.approx(setpoint, abs=tolerance)
