@@ -56,6 +56,11 @@ class Log(Series):
     breaks: np.ndarray | None = None  # rows that follow an excluded window
     from_historian: frozenset[str] = frozenset()  # columns that the service recorded itself
 
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Also by an alias that only one column has."""
+        known_as = [column for column, aliases in self.aliases.items() if name in aliases]
+        return self.columns[known_as[0] if name not in self.columns and len(known_as) == 1 else name]
+
     @property
     def _separate_units(self) -> dict[str, str]:
         return {name: unit for name, unit in self.units.items() if not split_unit(name)[1]}

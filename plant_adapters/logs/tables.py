@@ -18,7 +18,7 @@ from .numbers import Numbers
 from .options import TIME_UNIT_SECONDS, Source
 from .quality import good_rows, quality_of, speaks_in_words
 from .sections import split_sections
-from .tag_columns import find_tag_columns, is_unit, value_columns
+from .tag_columns import find_tag_columns, is_unit, sole_entity, value_columns
 from .time_axis import TimeAxis, read_time
 
 
@@ -66,6 +66,9 @@ def _table(
         rest = [c for c in block if all(c is not used for used in axis.columns)]
         if keys := find_tag_columns(rest, axis, numbers, source, tags) if len(blocks) == 1 else []:
             signals += _long(keys, [c for c in rest if all(c is not k for k in keys)], axis, lines, numbers, source)
+        elif entity := sole_entity(rest):
+            states = [replace(c, name=entity, aliases=[c.name, *c.aliases]) for c in rest if c.name == "state"]
+            signals += _wide(states, axis, lines, numbers, source, path, {*tags, entity})
         else:
             signals += _wide(rest, axis, lines, numbers, source, path, tags)
         signals += _wide([c for c in axis.columns if _is_claimed(c, tags)], axis, lines, numbers, source, path, tags)

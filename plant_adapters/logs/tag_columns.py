@@ -36,6 +36,15 @@ def value_columns(columns: list[Column]) -> list[Column]:
     return named[:1] or [c for c in columns if c.kind == Kind.NUMBER and quality_of(c) is None]
 
 
+def sole_entity(columns: list[Column]) -> str | None:
+    """The name in a Home Assistant export of one entity, whose values stand under `state`."""
+    by_name = {column.name: column for column in columns if column.kind != Kind.DATE}
+    if by_name.keys() != {"entity_id", "state"}:
+        return None
+    names = by_name["entity_id"].cells.drop_nulls().unique()
+    return names[0] if len(names) == 1 else None
+
+
 def find_tag_columns(
     columns: list[Column], axis: TimeAxis, numbers: Numbers, source: Source, claimed: Collection[str]
 ) -> list[Column]:
