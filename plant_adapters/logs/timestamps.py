@@ -1,6 +1,7 @@
 """Dates and times of day written as text."""
 
 import re
+from collections import Counter
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -13,10 +14,16 @@ from .options import Source
 SECOND = 10**6
 DAY = 86_400 * SECOND
 _HOUR = 3600 * SECOND
+_MOST_DATES = 200_000  # over 500 years of them
 _PARTS = (
     r"^(?<date>.*?)[t_ ,-]*(?:(?<h>\d{1,2}):(?<m>\d\d)(?::(?<s>\d\d)(?:[.,:](?<f>\d+))?)?\s*(?:(?<half>[ap])\.?\s?m\.?)?"
     r"\s*(?<zone>[a-z]{1,4})?\s*(?:(?<sign>[+-])(?<zh>\d\d?):?(?<zm>\d\d)?)?(?<year> \d{4})?)?$"
 )
+_WORD = re.compile(r"(?:[a-z?]|[^\x00-\x7f\s]){2,}")
+_WEEKDAY = re.compile(r"^[^\W\d]{2,}\.?,? ")
+_ORDINAL = re.compile(r"(?<=\d)(st?|nd|rd|th|er|º)\b")  # `_PARTS` takes the t of a last "1st" for a separator.
+# Only these Latin letters may touch a date's digits: year, month, day, the Polish year, and UTC.
+_GLUED = re.compile(r"\d(?![ymdrz](?![a-z]))[a-z]|^[a-z]+\d")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3,
           "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "jst": 9}  # fmt: skip
 
@@ -45,6 +52,7 @@ def parse_timestamps(
     fraction = (("0." + parts["f"].fill_null("0")).cast(pl.Float64) * SECOND).round().cast(pl.Int64).to_numpy()
     clock = ((hour * 60 + minute) * 60 + second) * SECOND + fraction
     days = parts["date"].fill_null("") + parts["year"].fill_null("")
+    wrong |= _with_stray_letters(days)
     readings = {order: _days(days, order) for order in (True, False)}
     moments = _choose_order(readings, clock, wrong, cells, lines, source, hint)
     named = parts["zone"].replace_strict(_ZONES, default=None, return_dtype=pl.Int64)
@@ -65,19 +73,40 @@ def parse_timestamps(
 
 def _days(texts: pl.Series, day_first: bool) -> np.ndarray:
     """Days since 1970; NaN for what is no date. A log has few distinct dates, so each is read once."""
-    known = {text: _day(text, day_first) for text in texts.unique().head(200_000)}
+    known = {text: _day(text, day_first) for text in texts.unique().head(_MOST_DATES)}
     return texts.replace_strict(known, default=None, return_dtype=pl.Float64).to_numpy()
 
 
+def _named_month(text: str) -> tuple[int | None, str]:
+    """The month, if a word gives it; and the text without that word and the day's ordinal ending."""
+    if len(re.findall(r"\d+", text)) == 2:
+        # "mar" may be a Tuesday, so the last word that names a month counts.
+        for word in reversed(list(_WORD.finditer(text))):
+            if months := [month for month, names in enumerate(MONTHS, 1) if re.match(names, word[0])]:
+                return months[-1], _ORDINAL.sub("", f"{text[: word.start()]}-{text[word.end() :]}")
+    return None, text
+
+
+def _with_stray_letters(texts: pl.Series) -> np.ndarray:
+    """A format's own words, in whatever language, stand between the same numbers in every row. Others are damage."""
+    places, rows = {}, Counter[tuple[int, ...]]()
+    for text, count in texts.alias("text").value_counts(sort=True).head(_MOST_DATES).rows():
+        gaps = re.split(r"\d+", _WEEKDAY.sub("", _named_month(text)[1]))
+        places[text] = tuple(index for index, gap in enumerate(gaps) if any(map(str.isalpha, gap)))
+        rows[places[text]] += count
+    usual = min(rows, key=lambda worded: (-rows[worded], len(worded), worded))
+    return texts.is_in([text for text, worded in places.items() if worded != usual]).to_numpy()
+
+
 def _day(text: str, day_first: bool) -> float | None:
-    words, numbers = re.findall(r"(?:[a-z?]|[^\x00-\x7f\s]){2,}", text), re.findall(r"\d+", text)
-    # "mar" may be a Tuesday, so the last word that names a month counts.
-    months = [m for word in words for m, names in enumerate(MONTHS, 1) if re.match(names, word)]
+    numbers, (named, rest) = re.findall(r"\d+", text), _named_month(text)
+    if _GLUED.search(rest):
+        return None
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
-    if months and len(numbers) == 2:
+    if named:
         day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
-        month = str(months[-1])
+        month = str(named)
     elif len(numbers) != 3:
         return None
     elif len(numbers[0]) == 4:

@@ -105,3 +105,44 @@ def test_matlab_vectors_matrices_and_structs(tmp_path):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="MATLAB"):
         read_log(path)
+
+
+@pytest.mark.parametrize(
+    ("sound", "damaged"),
+    [
+        ("2024-03-10", "2024-03-1O"),
+        ("2024-03-10", "2024-03-1\u041e"),
+        ("2024-03-10", "2024-03-10 abc"),
+        ("13/03/2024", "l3/03/2024"),
+        ("13/03/2024", "13/03x/2024"),
+        ("13-Mar-2024", "1B-Mar-2024"),
+        ("Wed 13 March 2024", "Wed 13 foo March 2024"),
+    ],
+)
+def test_stray_letters_in_a_date_are_refused(tmp_path, sound, damaged):
+    rows = "".join(f"{damaged if minute == 3 else sound} 10:0{minute}:00;{minute}\n" for minute in range(8))
+    with pytest.raises(InputError, match=f"line 5: '{damaged} 10:03:00' is not a time"):
+        read_log(written(tmp_path, f"time;a\n{rows}"))
+
+
+def test_stray_letters_in_a_window_are_refused(tmp_path):
+    with pytest.raises(InputError, match="--from: '2025-05-2O' is not a time"):
+        read_log(written(tmp_path, f"Time,a,b,c\n{ROWS}"), LogOptions(start="2025-05-2O"))
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("March 11th, 2024", "March 12th, 2024", "March 21st, 2024"),
+        ("lun. 11/03/2024", "mar. 12/03/2024", "jeu. 21/03/2024"),
+        ("2024-03-11 Mon", "2024-03-12 Tue", "2024-03-21 Thu"),
+        ("2024/03/11(月)", "2024/03/12(火)", "2024/03/21(木)"),
+        ("11.03.2024г.", "12.03.2024г.", "21.03.2024г."),
+        ("11.03.2024r.", "12.03.2024r.", "21.03.2024r."),
+        ("Mar 11, 2024 at", "Mar 12, 2024 at", "Mar 21, 2024 at"),
+        ("11MAR2024", "12MAR2024", "Thu 21.03.2024"),
+    ],
+)
+def test_words_that_belong_to_a_date(tmp_path, dates):
+    log = read_log(written(tmp_path, "time;a\n" + "".join(f"{date} 10:00:00;1\n" for date in dates)))
+    assert np.datetime_as_string(log.time, "h").tolist() == [f"2024-03-{day}T10" for day in (11, 12, 21)]
