@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import xlsxwriter
 from hybridloop.models import InputError, ModelFile
 from hybridloop.plant_adapters import LogOptions, read_experiments, read_log
+from hybridloop.plant_adapters.logs import limits
 from hybridloop.plant_adapters.logs.units import convert
 from scipy.io import savemat
 
@@ -146,3 +148,45 @@ def test_stray_letters_in_a_window_are_refused(tmp_path):
 def test_words_that_belong_to_a_date(tmp_path, dates):
     log = read_log(written(tmp_path, "time;a\n" + "".join(f"{date} 10:00:00;1\n" for date in dates)))
     assert np.datetime_as_string(log.time, "h").tolist() == [f"2024-03-{day}T10" for day in (11, 12, 21)]
+
+
+def test_a_workbook_is_measured_before_it_is_unpacked(tmp_path, monkeypatch):
+    path = tmp_path / "log.xlsx"
+
+    def save(last_row):
+        with xlsxwriter.Workbook(path) as book:
+            sheet = book.add_worksheet()
+            for row, cells in enumerate([("time", "a"), (0, 5), (1, 6)]):
+                sheet.write_row(row, 0, cells)
+            if last_row:
+                sheet.write(last_row - 1, 999, 1)
+
+    save(None)
+    assert read_log(path)["a"].tolist() == [5, 6]
+    monkeypatch.setattr("fastexcel.read_excel", lambda *_: pytest.fail("it was unpacked"))
+    save(400_001)
+    with pytest.raises(InputError, match="over 400,000,000 cells"):
+        read_log(path)
+    save(None)
+    monkeypatch.setattr(limits, "MAX_BYTES", path.stat().st_size)
+    with pytest.raises(InputError, match="unpacked, it has over"):
+        read_log(path)
+
+
+def test_a_matlab_file_is_measured_before_it_is_unpacked(tmp_path, monkeypatch):
+    path = tmp_path / "run.mat"
+    savemat(path, {"time": np.arange(100.0), "X": np.zeros((100, 9))}, do_compression=True)
+    monkeypatch.setattr(limits, "MAX_CELLS", 1000)
+    assert len(read_log(path).columns) == 9
+    monkeypatch.setattr(limits, "MAX_CELLS", 999)
+    monkeypatch.setattr("scipy.io.loadmat", lambda *_, **__: pytest.fail("it was unpacked"))
+    with pytest.raises(InputError, match="over 999 cells"):
+        read_log(path)
+
+
+def test_the_arrays_inside_a_matlab_struct_count_too(tmp_path, monkeypatch):
+    path = tmp_path / "run.mat"
+    savemat(path, {"run": {"time": np.arange(100.0), "X": np.zeros((100, 9))}})
+    monkeypatch.setattr(limits, "MAX_CELLS", 999)
+    with pytest.raises(InputError, match="over 999 cells"):
+        read_log(path)
