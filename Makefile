@@ -16,7 +16,7 @@ LOWEST := .venv/lowest
 test-lowest: .venv/.installed-dev
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-annotate \
-		--extra dask --extra global --extra symbolic pyproject.toml > $(LOWEST)/floors.txt
+		--extra dask --extra fmu --extra global --extra symbolic pyproject.toml > $(LOWEST)/floors.txt
 	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/floors.txt ".[dev]"
 	$(LOWEST)/bin/pytest $(or $(ONLY),-n 2 --dist worksteal)
 

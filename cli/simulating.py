@@ -79,7 +79,7 @@ def schemas(
 
 
 def simulate(
-    source: Annotated[Path, Argument(help="A scenario file, a model file with nothing to fit, or a bundle.")],
+    source: Annotated[Path, Argument(help="A scenario file, a model file with nothing to fit, a bundle, or an FMU.")],
     port: Annotated[int, Option(min=0, max=65535)] = 4840,
     host: Annotated[
         str, Option(help="The server has no security, so keep it on loopback or a private network.")
@@ -107,6 +107,8 @@ def simulate(
     scenario = Scenario.open(source).model_copy(
         update={key: value for key, value in given.items() if value is not None}
     )
+    if junit:
+        protect_inputs(junit, _files_of(source))
     if offline and out is None:
         raise typer.BadParameter("--offline only writes a log, so it needs --out.")
     rig = run_simulation(scenario, None if offline else (host, port), speed, step_test, out, say)
@@ -127,7 +129,7 @@ def accept(
     from ..workflows import run_acceptance
 
     for output in filter(None, (junit, plot)):
-        protect_inputs(output, [service, scenario])
+        protect_inputs(output, [service, *_files_of(scenario)])
     with working():
         outcomes = run_acceptance(ServiceFile.load(service), Scenario.open(scenario), plot)
     _report(
@@ -157,7 +159,7 @@ def trial(
     from ..workflows import run_trial
 
     for output in filter(None, (out, plot)):
-        protect_inputs(output, [service, *filter(None, [scenario])])
+        protect_inputs(output, [service, *_files_of(scenario)])
     with working():
         trace = run_trial(ServiceFile.load(service), Scenario.open(scenario) if scenario else None, duration)
     figures, whole_run = trace.figures(), trace.figures(whole_run=True)
@@ -214,6 +216,16 @@ def replay(
         {"cycles": len(trace.rows), "out": out, "plot": plot},
         [f"Wrote {len(trace.rows)} cycles to {out}; NAME.move is the setpoint it would have written."],
     )
+
+
+def _files_of(path: Path | None) -> list[Path]:
+    """A scenario's own file, and its plant's."""
+    from ..simulator import Scenario
+
+    if path is None:
+        return []
+    scenario = Scenario.open(path)
+    return [path, scenario.resolve(scenario.plant)]
 
 
 def _verdicts(outcomes: "list[Outcome]") -> list[str]:

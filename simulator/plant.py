@@ -1,101 +1,55 @@
-"""The simulated process: a model's true equations behind lagging flow loops and noisy sensors."""
+"""What the rig needs of a simulated process, whatever computes it."""
 
-from bisect import bisect_left
-from collections import deque
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from types import MappingProxyType
 
 import numpy as np
 
-from ..models import Model
-from ..models.channels import SAME_MOMENT
-from ..models.integration import clock_drift
-from ..models.model_file import limits_of
-from ..models.simulation import Simulation
+from .scenario import Scenario, Signature
+
+_MOST_PIECES = 4  # of a scan, over each of which a lagging loop delivers its mean
 
 
-class Plant:
-    """`adjustable` names the constants and parameters that may be changed while it runs."""
+class Plant(ABC):
+    """A process behind lagging flow loops. `whole` names the inputs and outputs that take only whole numbers."""
 
-    def __init__(
-        self, model: Model, setpoints: np.ndarray, lags: np.ndarray, adjustable: Sequence[str], seed: int
-    ) -> None:
-        self.spec, self._model, self._lags = model.spec, model, lags
-        self._adjustable, self._offsets = list(adjustable), np.zeros(len(adjustable))
-        self._simulation, self._random = Simulation(model, adjustable), np.random.default_rng(seed)
-        self._noise = np.array([model.noise.get(name, 0.0) for name in self.spec.outputs])
-        self._relative = np.array([table.relative_noise for table in self.spec.outputs.values()])
-        self._sensor_range, self._timing = limits_of(self.spec.outputs), model.timing
-        self._seconds, self.state, self.delivered = 0.0, model.prior()[0], setpoints.copy()
-        self._charged_at = 0.0
-        self._felt = setpoints[self._timing.sources]
-        self._inputs: deque[tuple[float, np.ndarray]] = deque([(-np.inf, setpoints.copy())])  # each from a moment on
-        self._pieces: deque[tuple[float, np.ndarray, np.ndarray]] = deque()  # moment, state then, and what was held
+    noise: Mapping[str, float] = MappingProxyType({})
 
-    def recharge(self) -> None:
-        """A new batch: the states and the model's time start again."""
-        self.state, self._charged_at = self._model.prior()[0], self._seconds
-        self._pieces.clear()
-
-    def adjust(self, name: str, value: float) -> None:
-        usual = {**self.spec.constants, **self._model.parameters}
-        self._offsets[self._adjustable.index(name)] = value - usual[name]
-        self._timing = self.spec.timing(usual | {n: usual[n] + d for n, d in zip(self._adjustable, self._offsets)})
+    def __init__(self, spec: Signature, scenario: Scenario, whole: Collection[str] = ()) -> None:
+        self.spec, self.whole, self.loops = spec, whole, scenario.loops_for(spec, whole)
+        self.delivered = np.array([loop.initial for loop in self.loops.values()], float)
+        self._lags = np.array([loop.lag for loop in self.loops.values()])
 
     def advance(self, setpoints: np.ndarray, seconds: float) -> None:
         lagging = self._lags > 0
-        pieces = int(min(np.ceil(seconds / self._lags[lagging].min(initial=np.inf)), 4)) or 1
+        pieces = int(min(np.ceil(seconds / self._lags[lagging].min(initial=np.inf)), _MOST_PIECES)) or 1
         step = seconds / pieces
         left = np.where(lagging, np.exp(-step / np.where(lagging, self._lags, 1)), 0)
         for _ in range(pieces):
             gap = self.delivered - setpoints
             self.delivered = setpoints + gap * left
-            for duration, felt in self._felt_during(setpoints + gap * (1 - left) * self._lags / step, step):
-                self._felt, held = felt, self._held(felt)
-                self._pieces.append((self._seconds, self.state, held))
-                self.state = self._simulation.advance(self.state, held, duration)
-                self._seconds += duration
-        for past in (self._inputs, self._pieces):
-            while len(past) > 1 and past[1][0] < self._seconds - self._timing.longest - seconds:
-                past.popleft()
+            self._run(setpoints + gap * (1 - left) * self._lags / step, step)
 
-    def _felt_during(self, inputs: np.ndarray, step: float) -> list[tuple[float, np.ndarray]]:
-        """The step, cut wherever a delayed input changes."""
-        timing, slack = self._timing, SAME_MOMENT * step
-        if not np.array_equal(inputs, self._inputs[-1][1]):
-            self._inputs.append((self._seconds, inputs))
-        if not timing.delays.any():
-            return [(step, inputs[timing.sources])]
-        edges, values = (np.array(part) for part in zip(*self._inputs))
-        cuts = np.sort((edges[:, None] + timing.delays).ravel() - self._seconds)
-        cuts = np.append(0, cuts[(slack < cuts) & (cuts < step - slack)])
-        cuts = cuts[np.diff(cuts, prepend=-np.inf) > slack]
-        return list(zip(np.diff(cuts, append=step), timing.felt(edges, values, self._seconds + cuts, slack)))
+    @abstractmethod
+    def _run(self, inputs: np.ndarray, seconds: float) -> None:
+        """Let time pass with these inputs held."""
 
-    def _held(self, driven: np.ndarray) -> np.ndarray:
-        return np.append(self._timing.with_clock(driven, self._seconds - self._charged_at), self._offsets)
-
-    def _now(self) -> np.ndarray:
-        return self._held(np.where(self._timing.delays > 0, self._felt, self.delivered[self._timing.sources]))
-
-    def _readings(self) -> np.ndarray:
-        """Free of noise. An output with a dead time shows the plant as it was, and at the earliest as it began."""
-        (outputs,) = self._simulation.outputs(self.state, self._now())
-        for index in np.flatnonzero(self._timing.output_delays) if self._pieces else ():
-            moment = self._seconds - self._timing.output_delays[index]
-            began, state, held = self._pieces[max(bisect_left(self._pieces, moment, key=lambda piece: piece[0]) - 1, 0)]
-            state = self._simulation.advance(state, held, passed := max(moment - began, 0))
-            outputs[index] = self._simulation.outputs(state, held + clock_drift(self.spec, len(held)) * passed)[0][
-                index
-            ]
-        return outputs
-
+    @abstractmethod
     def truth(self) -> dict[str, float]:
-        values = dict(zip(self.spec.reported, self._simulation.reported(self.state, self._now())[0].tolist()))
-        if self._timing.output_delays.any():
-            values |= zip(self.spec.outputs, self._readings().tolist())
-        return values
+        """Every reported value, free of noise."""
 
     def measure(self) -> dict[str, float]:
-        outputs = self._readings()
-        outputs += np.hypot(self._noise, self._relative * outputs) * self._random.standard_normal(len(outputs))
-        return dict(zip(self.spec.outputs, outputs.clip(*self._sensor_range).tolist()))
+        """The outputs as the plant's own sensors read them."""
+        return self.truth()
+
+    @abstractmethod
+    def adjust(self, name: str, value: float) -> None:
+        """Change a constant or parameter that an event of the scenario sets."""
+
+    @abstractmethod
+    def recharge(self) -> None:
+        """A new batch: the states and the plant's time start again."""
+
+    def close(self) -> None:  # noqa: B027
+        """Give back what the plant holds outside Python."""

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
-from ..models import Series, load_model
+from ..models import Series
 from .expectations import Outcome, Watch
+from .fmu_plant import FmuPlant
+from .model_plant import ModelPlant
 from .plant import Plant
 from .plc import BATCH_RUNNING, BATCH_TIME, HEARTBEAT, REQUEST, STATUS, Plc
-from .scenario import SENSOR_FAULTS, Event, Scenario
+from .scenario import SENSOR_FAULTS, Event, Scenario, is_fmu
+from .sensors import Sensor
 
 OVERRIDDEN, AT_LOW, AT_HIGH = "GoodLocalOverride", "GoodLow", "GoodHigh"
 _SPARE = ("setpoint", "min", "max", "estimate", "sd", "quality")
@@ -18,18 +22,39 @@ _BREAKAWAY = 1 - 1e-4  # A step of just the stiction frees a valve, even after r
 
 
 class Rig:
-    """`recorders` get a row each sample time; `fault_handlers` hear of each fault's start (True) and end."""
+    """`recorders` get a row each sample time; `fault_handlers` hear of each fault's start (True) and end.
+
+    `epoch` is the clock's time at the rig's 0, for analysers' stamps. Leaving a `with` block frees an FMU at once.
+    """
 
     def __init__(self, scenario: Scenario, step_test: bool = False) -> None:
-        self.scenario, model = scenario, load_model(scenario.resolve(scenario.plant))
-        self.spec = spec = model.spec
-        loops = scenario.loops_for(spec)
+        self.scenario, self.epoch = scenario, 0.0
+        self.plant: Plant = (FmuPlant if is_fmu(scenario.plant) else ModelPlant)(scenario)
+        try:
+            self._assemble(step_test)
+        except BaseException:
+            self.plant.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.plant.close()
+
+    def _assemble(self, step_test: bool) -> None:
+        scenario, loops = self.scenario, self.plant.loops
+        self.spec = spec = self.plant.spec
         self.plc = Plc(loops, scenario.sample_time)
         self._stiction, self._valves = np.array([loop.stiction for loop in loops.values()]), self._working()
         changed = {name for event in scenario.events for name in event.set}
-        adjustable = [name for name in (*spec.constants, *spec.parameters) if name in changed]
-        lags = np.array([loop.lag for loop in loops.values()])
-        self.plant = Plant(model, self._working(), lags, adjustable, scenario.seed)
+        self.sensors = {
+            name: Sensor(name, scenario.sensors[name], self.plant, scenario.seed)
+            for name in spec.outputs
+            if name in scenario.sensors
+        }
+        self._shown: dict[str, int] = {}  # each analyser's count of samples, as of the PLC's last scan
+        self._logged: dict[str, int] = {}  # and as of the last row
         values = self.plc.values
         for name, value in list(self.plant.truth().items())[:_MAX_NAMES_WITH_SPARES]:
             values |= {f"{name}.{key}": start for key, start in zip(_SPARE, (value, -1e9, 1e9, 0.0, 0.0, 0.0))}
@@ -66,9 +91,10 @@ class Rig:
     def read(self, name: str) -> tuple[float, str]:
         """A variable as a client sees it, and its quality: Good, Uncertain, Bad, or Good with a remark."""
         value, quality = self.plc.values[name], "Good"
+        analyser = source if (source := name.removesuffix(".result")) in self._shown else name
         for event in self.faults:
-            if event.target == name and event.fault in SENSOR_FAULTS:
-                value, quality = _distorted(event, value, quality, self._at_onset.get(name, value))
+            if event.target in (name, analyser) and event.fault in SENSOR_FAULTS:
+                value, quality = _distorted(event, value, quality, self._at_onset.get(event.target, value))
         return value, quality
 
     def write(self, name: str, value: float) -> bool:
@@ -109,6 +135,8 @@ class Rig:
             self._sense()
             if values.get(BATCH_RUNNING):
                 values[BATCH_TIME] += seconds
+        else:
+            self._observe()
         if (length := self.seconds - self._row_began) >= self.scenario.sample_time * (1 - 1e-6):
             row = (
                 self._row | dict(zip(self.spec.inputs, (self._row_inputs / length).tolist())) | {"writes": self._writes}
@@ -134,6 +162,8 @@ class Rig:
         self._row_began, self._row_inputs = self.seconds, np.zeros(len(self.spec.inputs))
         readings = {name: self.read(name) for name in self.spec.outputs}
         measured = {name: value if quality == "Good" else math.nan for name, (value, quality) in readings.items()}
+        measured |= {name: math.nan for name, count in self._shown.items() if count == self._logged.get(name, 0)}
+        self._logged = dict(self._shown)
         truth = {f"true.{name}": value for name, value in self.plant.truth().items()}
         return (
             {"time": round(self.seconds, 9) / self.spec.seconds}
@@ -145,8 +175,20 @@ class Rig:
     def _working(self) -> np.ndarray:
         return np.array([self.plc.values[f"{name}.setpoint"] for name in self.spec.inputs], float)
 
+    def _observe(self) -> None:
+        truth = self.plant.truth() if self.sensors else {}
+        for name, sensor in self.sensors.items():
+            sensor.observe(self.seconds, truth[name])
+
     def _sense(self) -> None:
-        self.plc.values |= self.plant.measure() | dict(zip(self.spec.inputs, self.plant.delivered.tolist()))
+        values = self.plc.values
+        values |= self.plant.measure() | dict(zip(self.spec.inputs, self.plant.delivered.tolist()))
+        self._observe()
+        for name, sensor in self.sensors.items():
+            values[name] = sensor.value
+            if sensor.every and sensor.samples != self._shown.get(name):
+                self._shown[name] = sensor.samples
+                values |= {f"{name}.result": sensor.value, f"{name}.time": self.epoch + sensor.taken}
 
     def _active(self, fault: str, target: str | None = None) -> bool:
         return any((event.fault, event.target) == (fault, target) for event in self.faults)
@@ -205,9 +247,7 @@ class _StepTest:
     def __init__(self, rig: Rig) -> None:
         self._rig, self._random = rig, np.random.default_rng(rig.scenario.seed + 1)
         self._hold = rig.scenario.step_hold or 25 * rig.scenario.sample_time
-        self._ranges = {
-            name: loop.test_range for name, loop in rig.scenario.loops_for(rig.spec).items() if loop.test_range
-        }
+        self._ranges = {name: loop.test_range for name, loop in rig.plant.loops.items() if loop.test_range}
         self._due = dict.fromkeys(self._ranges, self._hold / 4)
         self._levels: dict[str, list[float]] = {name: [] for name in self._ranges}
 
@@ -215,7 +255,10 @@ class _StepTest:
         for name, (low, high) in self._ranges.items():
             if self._rig.seconds >= self._due[name] and low != high:
                 self._levels[name] = self._levels[name] or self._random.permutation(np.linspace(low, high, 7)).tolist()
-                self._rig.plc.values[f"{name}.local_setpoint"] = self._levels[name].pop()
+                level = self._levels[name].pop()
+                self._rig.plc.values[f"{name}.local_setpoint"] = (
+                    round(level) if name in self._rig.plant.whole else level
+                )
                 self._due[name] += self._hold * self._random.uniform(0.4, 1.6)
 
 

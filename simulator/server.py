@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from typing import Any
 
@@ -83,7 +84,7 @@ class PlcServer:
         if name.endswith((".remote", ".wound_up_low", ".wound_up_high")):
             return ua.Variant(bool(value), ua.VariantType.Boolean)
         if name.startswith("handshake.") or name.endswith(".quality"):
-            return ua.Variant(int(value) if value == value else -1, ua.VariantType.Int16)
+            return ua.Variant(int(value) if not math.isnan(value) else -1, ua.VariantType.Int16)
         return ua.Variant(
             float(min(max(value, -3e38), 3e38)),
             ua.VariantType.Double if name.endswith(".time") else ua.VariantType.Float,
@@ -127,6 +128,7 @@ class PlcServer:
         sample_time = self._rig.scenario.sample_time
         scans = int(min(max(sample_time / speed / 0.02, 2), max(8, sample_time)))
         step, began, count = sample_time / scans, time.monotonic(), 0
+        self._rig.epoch = time.time() - self._rig.seconds
         while duration is None or count * step < duration * (1 - 1e-9):
             count += 1
             await asyncio.sleep(max(began + count * step / speed - time.monotonic(), 0))

@@ -82,6 +82,7 @@ class TestStand:
         async with PlcServer(rig) as self.server:
             self.settings = rewired(self._settings, self.server.url, state_dir=str(self._state_dir), http=self._http)
             self._pace = Lockstep(rig, self.server, before_cycle)
+            rig.epoch = self._pace.now() - rig.seconds
             while not self.finished:
                 self._pace.service = self.service = full_service(self.settings, self._pace)
                 self.service.observers += self.observers
@@ -119,7 +120,8 @@ def run_acceptance(service: ServiceFile, scenario: Scenario, plot: Path | None =
             traces[0].add(stand.rig.seconds, cycle, stand.rig.plant.truth(), stand.service.controller)
 
         stand.observers += [record] * bool(plot)
-        asyncio.run(stand.run(scenario.length(service.horizon or 10 * service.sample_time)))
+        with stand.rig:
+            asyncio.run(stand.run(scenario.length(service.horizon or 10 * service.sample_time)))
     outcomes = [*stand.rig.outcomes(), stand.audit.outcome()]
     if plot and traces:
         table = [("expectation", "outcome"), *((o.name, "pass" if o.passed else f"FAIL: {o.detail}") for o in outcomes)]

@@ -22,21 +22,21 @@ def run_simulation(
     say: Callable[[str], None],
 ) -> Rig:
     """With no address nothing is served, and the run takes no longer than it must."""
-    rig = Rig(scenario, step_test)
     if log:
-        refuse_overwriting(log, [scenario.resolve(scenario.plant), *[scenario.path] * bool(scenario.text)])
-    if address is None:
-        assert log
-        rig.record(scenario.duration or _OFFLINE_ROWS * scenario.sample_time).write_csv(log)
-        return rig
+        refuse_overwriting(log, [scenario.resolve(scenario.plant), *([scenario.path] if scenario.text else [])])
 
-    async def serve() -> None:
-        async with PlcServer(rig, *address) as server:
+    async def serve(host: str, port: int) -> None:
+        async with PlcServer(rig, host, port) as server:
             with _streaming(rig, log) if log else contextlib.nullcontext():
                 say(f"Serving {rig.spec.name} at {server.url}, at {speed:g} times real time. Ctrl-C stops it.")
                 await server.run(speed, scenario.duration)
 
-    run_until_signalled(serve())
+    with Rig(scenario, step_test) as rig:
+        if address:
+            run_until_signalled(serve(*address))
+        else:
+            assert log
+            rig.record(scenario.duration or _OFFLINE_ROWS * scenario.sample_time).write_csv(log)
     return rig
 
 

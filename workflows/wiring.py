@@ -1,5 +1,6 @@
 """Connecting a service file to a simulated rig, whatever node ids the real plant has."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 
@@ -53,6 +54,7 @@ def rig_for(service: ServiceFile, scenario: Scenario) -> Rig:
     for tag in service.tags():
         if variable_of(tag) not in rig.plc.values:
             known = [*rig.spec.outputs, *rig.spec.inputs]
+            rig.plant.close()
             missing = tag.key.split(".")[1]
             raise InputError(
                 f"{scenario.path}: the plant has no {missing} for the service's {tag.key}. {suggest(missing, known)}"
@@ -102,13 +104,28 @@ class DirectLink:
 
 
 class Operator:
-    """A scenario sets X.setpoint in the PLC. Where the service does not read that, an operator types it in."""
+    """A scenario sets X.setpoint in the PLC. Where the service does not read that, an operator types it in.
+
+    So too an analyser's samples, where the service's [lab] has no node for them.
+    """
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
         self._seen: dict[str, float | None] = {key: None for event in rig.scenario.events for key in event.set}
+        self._entered: dict[str, int] = {}
+
+    def _enter_samples(self, controller: Controller) -> None:
+        rig, service = self._rig, controller.service
+        for name, sensor in rig.sensors.items():
+            if name in service.lab and not service.lab[name].node and sensor.samples > self._entered.get(name, 0):
+                self._entered[name], (value, quality) = sensor.samples, rig.read(name)
+                if quality == "Good":
+                    # The service still stands at its last cycle. It refuses an impossible result, as its page would.
+                    with contextlib.suppress(InputError):
+                        controller.laboratory.enter(name, value, rig.seconds - sensor.taken - service.sample_time)
 
     def enter_setpoints(self, controller: Controller) -> None:
+        self._enter_samples(controller)
         for name, objective in controller.objectives.items():
             key = f"{name}.setpoint"
             if (
