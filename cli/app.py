@@ -9,11 +9,11 @@ from typing import Annotated
 
 import typer
 
-from . import drafting, modelling, operating, simulating, studying
+from . import drafting, exporting, modelling, operating, simulating, studying
 from .output import say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (simulating, drafting, modelling, operating, studying):
+for module in (simulating, drafting, modelling, exporting, operating, studying):
     for command in module.COMMANDS:
         app.command()(command)
 

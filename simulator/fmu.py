@@ -15,14 +15,15 @@ from ..common.errors import HybridloopError, InputError
 from .fmu_file import Variable, unpack, variables_of
 
 _ERROR, _FATAL = 3, 4  # FMI statuses
-_TROUBLES = ("logStatusDiscard", "logStatusError", "logStatusFatal")  # Some FMUs log nothing unless asked.
 
 # FMPy's proxy, which fills in an FMI 2 message's arguments, has room for one logger a process.
 _messages: deque[str] = deque(maxlen=5)
 
 
 def _hear(*arguments: Any) -> None:
-    _messages.append(" ".join((arguments[-1] or b"").decode(errors="replace").split())[-500:])
+    *_, status, _category, message = arguments
+    if status:
+        _messages.append(" ".join((message or b"").decode(errors="replace").split())[-500:])
 
 
 @functools.cache
@@ -128,11 +129,9 @@ class Fmu:
                     guid=description.guid,
                     modelIdentifier=description.coSimulation.modelIdentifier,
                     unzipDirectory=str(held.folder),
-                    requireFunctions=False,
                 )
-        held.slave.instantiate(**({"callbacks": _fmi2_callbacks()} if self._fmi2 else {"logMessage": _hear}))
-        if categories := [category.name for category in description.logCategories if category.name in _TROUBLES]:
-            held.slave.setDebugLogging(True, categories)
+        logger = {"callbacks": _fmi2_callbacks()} if self._fmi2 else {"logMessage": _hear}
+        held.slave.instantiate(loggingOn=True, **logger)  # Some FMUs do not say why they fail unless it is on.
 
     def set(self, values: Iterable[tuple[Variable, float]], when: str) -> None:
         with self._calling(f"refused a value {when}"):

@@ -99,13 +99,9 @@ def _build(path: Path, folder: Path, description: Any, library: Path, headers: P
             f"{', only for ' + ', '.join(others) if others else ''}, and lists no C sources. "
             f"Export it for {library.parent.name}, or with its sources."
         )
-    # Sources may put their model's name before each function's, for static linking. FMI 2 has no switch against that.
     sources = folder / "sources"
-    sources.mkdir(exist_ok=True)
+    # Sources may put their model's name before each function's, for static linking. FMPy's headers undo that.
     shutil.copytree(headers, sources, dirs_exist_ok=True)
-    (sources / "fmi2Functions.h").write_bytes(
-        b"#undef FMI2_FUNCTION_PREFIX\n" + (headers / "fmi2Functions.h").read_bytes()
-    )
     arguments = ["-O2", "-I.", "-DFMI3_OVERRIDE_FUNCTION_PREFIX"]
     for files in builds[0].sourceFileSets:
         arguments += [f"-I./{name}" for name in files.includeDirectories]
