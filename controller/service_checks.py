@@ -7,6 +7,7 @@ from ..common.errors import InputError, suggest
 from ..common.settings import Key
 from ..models import ModelFile
 from ..models.expressions import ExpressionError, parse
+from ..plant_adapters.conversion import conversion
 
 
 class Service(Protocol):
@@ -18,6 +19,7 @@ class Service(Protocol):
     controlled: dict[str, Any]
     prices: dict[str, Any]
     robust: dict[str, list[float]]
+    display: dict[str, str]
     economics: Any
     estimator: Any
 
@@ -53,6 +55,7 @@ def check_against(service: Service, spec: ModelFile) -> None:
     for name in service.manipulated:
         _check_limits(service, name, spec)
     _check_plans(service, spec)
+    _check_display(service, spec)
     for name, table in service.controlled.items():
         low, high = physical_range(spec, name)
         for key, value in (
@@ -85,6 +88,19 @@ def _check_plans(service: Service, spec: ModelFile) -> None:
         if unknown:
             problem = f"{unknown[0]!r} is neither in the model nor under [prices]"
             raise service.error(place, f"{problem}. {suggest(unknown[0], known)}")
+
+
+def _check_display(service: Service, spec: ModelFile) -> None:
+    for name, unit in service.display.items():
+        if name not in spec.names:
+            raise service.error(("display", name), f"{name!r} is not in the model. {suggest(name, spec.names)}")
+        if not (own := spec.unit_of(name)):
+            raise service.error(("display", name), f"the model gives {name} no unit to convert from. Add its `unit`.")
+        try:
+            conversion(own, unit)
+        except ValueError as error:
+            problem = f"the model has {name} in {own!r}, and the page is to show {unit!r}: {error}"
+            raise service.error(("display", name), f"{problem}. Correct one of them.") from None
 
 
 def _check_limits(service: Service, name: str, spec: ModelFile) -> None:

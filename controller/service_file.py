@@ -248,6 +248,8 @@ class OptimizerSettings(Table):
 
 class HttpSettings(Table):
     listen: str = "127.0.0.1:9108"
+    shift: Annotated[float, Field(ge=60)] = 8 * 3600.0
+    """Seconds over which the page sums time in control, error and limit hits."""
 
     @field_validator("listen")
     @classmethod
@@ -290,6 +292,8 @@ class ServiceFile(SettingsFile):
     promotion: PromotionSettings = PromotionSettings()
     optimizer: OptimizerSettings | None = None
     http: HttpSettings | None = None
+    display: dict[str, str] = {}
+    """The page's unit, by variable. Files, API and metrics keep the model's."""
 
     @property
     def has_targets(self) -> bool:

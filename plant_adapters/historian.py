@@ -13,7 +13,7 @@ import sqlite3
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,8 @@ from typing import Any
 import numpy as np
 
 from ..common.files import give_to_folder_owner
-from ..models import InputError
+from ..models import HybridloopError, InputError
+from . import summaries
 
 HISTORIAN_FORMAT = 1
 FILE_NAME = "historian.sqlite"
@@ -30,6 +31,7 @@ _APPLICATION_ID = 0x484C4F50
 _EXPECTS_LOG = b"\2\2"  # bytes 18 and 19 of a database in WAL mode
 _QUEUE_LENGTH, _SLOW_AT = 5000, 20
 _KEPT_EVENTS = 50_000
+_PRUNED_EVERY = 50  # records
 # Folding the log in waits for the disk, so it gets this share of the writer's time, but is never put off for long.
 _FOLDING_SHARE, _LONGEST_UNFOLDED_SECONDS = 0.05, 1.0
 # Our own readers hold the log back for seconds. After this long, it is somebody's open transaction.
@@ -79,6 +81,7 @@ class Historian:
         self._connection: sqlite3.Connection | None = None
         self._origin: float | None = None
         self._ticks, self._error, self._rows = 0, "", 0
+        self._summarised, self._records_a_cycle = 0, 1
         self._first_row = 1  # the id of this run's first cycle
         self._closing = threading.Event()
         self._unfolded_since: float | None = None
@@ -91,7 +94,7 @@ class Historian:
 
     @property
     def problem(self) -> str:
-        if self._error or self._queue.qsize() >= _SLOW_AT:
+        if self._error or self._queue.qsize() >= _SLOW_AT * self._records_a_cycle:
             cause = self._error or "its disk is slow"
             return f"The historian cannot keep up: {cause}. {self.dropped} records are lost so far."
         since = self._unfolded_since
@@ -113,6 +116,28 @@ class Historian:
 
     def record_event(self, time: float, kind: str, who: str, text: str, cycles_ago: int = 0) -> None:
         self._offer("event", (time, cycles_ago, kind, who, text))
+
+    def record_samples(self, wall_time: float, spans: Sequence[float], samples: Sequence[summaries.Sample]) -> None:
+        self._records_a_cycle = 2
+        self._offer("samples", (wall_time, spans, samples))
+
+    def read_slices(self, span: float, wall_time: float, name: str, unit: str) -> list[summaries.Slice]:
+        with self._reader() as connection:
+            return summaries.slices(connection, span, wall_time, name, unit)
+
+    def read_totals(self, span: float, wall_time: float) -> list[summaries.Totals]:
+        with self._reader() as connection:
+            return summaries.totals(connection, span, wall_time)
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[sqlite3.Connection]:
+        """Unlike `_reading`, it never opens the file but through SQLite, which would release the writer's locks."""
+        try:
+            uri = f"{self._path.resolve().as_uri()}?mode=ro"
+            with contextlib.closing(sqlite3.connect(uri, uri=True, timeout=1)) as connection:
+                yield connection
+        except sqlite3.Error as error:
+            raise HybridloopError(f"The historian cannot be read ({error}).") from None
 
     def _offer(self, kind: str, record: tuple) -> None:
         try:
@@ -140,6 +165,7 @@ class Historian:
                 _require_ours(connection, self._path)
                 connection.execute("PRAGMA journal_mode = WAL")
                 connection.executescript("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;")
+                connection.execute(summaries.SCHEMA)
             except BaseException:
                 connection.close()
                 raise
@@ -206,6 +232,9 @@ class Historian:
         if kind == "lab":
             self._insert_lab(connection, *record)
             return
+        if kind == "samples":
+            self._insert_samples(connection, *record)
+            return
         if kind == "cycle":
             ticks, wall_time, facts, tables = record
             if self._origin is None:
@@ -224,10 +253,18 @@ class Historian:
                 *map(_as_json, tables),
             )
         connection.execute(_INSERTS[kind], record)
-        if self._rows % 50 == 0:
+        if self._rows % _PRUNED_EVERY == 0:
             for table, kept in (("cycles", self._kept), ("events", _KEPT_EVENTS)):
                 connection.execute(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", (kept,))
         self._rows += 1
+
+    def _insert_samples(
+        self, connection: sqlite3.Connection, time: float, spans: Sequence[float], samples: Sequence[summaries.Sample]
+    ) -> None:
+        summaries.add(connection, time, spans, samples)
+        if self._summarised % _PRUNED_EVERY == 0:
+            summaries.prune(connection, time, spans)
+        self._summarised += 1
 
     def _insert_lab(self, connection: sqlite3.Connection, ticks: int, cycles_ago: int, name: str, value: float) -> None:
         """Into the nearest cycle; nowhere, if the sample was drawn while nothing was recorded."""

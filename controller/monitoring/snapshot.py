@@ -12,6 +12,7 @@ class ControlledState(NamedTuple):
     ramped: float
     low: float
     high: float
+    allowed: tuple[float, float]  # for a setpoint, which must also lie between `low` and `high`
 
 
 class LoopState(NamedTuple):

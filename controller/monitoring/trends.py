@@ -1,129 +1,147 @@
-"""The page's data: the recent past and the predicted horizon of each variable."""
+"""The page's data: the recent past and the predicted horizon of each variable. All of it is in the model's units."""
 
 import json
 import math
 from collections import deque
-from typing import Any
+from collections.abc import Container
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models import ModelFile
+from ...plant_adapters.conversion import Conversion
+from ..decisions.signals import BAD, GOOD
 from ..planning.horizon import intervals
 from ..service_file import ServiceFile, value_at
+from .display import CONTROLLED, ECONOMICS, MANIPULATED, MEASURED, SOFT_SENSOR, display_units, roles
 from .snapshot import Snapshot
 
-_MAX_SOFT_SENSORS = 8
-_ECONOMICS = "economic value"  # No name in a model has a space.
+_ECONOMIC_VALUE = "economic value"  # No name in a model has a space.
+
+
+class Point(NamedTuple):
+    value: float = math.nan
+    sd: float = math.nan
+    measured: float = math.nan
+    setpoint: float = math.nan
 
 
 class Trends:
     def __init__(self, settings: ServiceFile) -> None:
         self._settings = settings
         horizon, step = settings.horizon or 0, settings.sample_time
-        self._past: deque[tuple[float, dict[str, tuple]]] = deque(maxlen=int(np.clip(4 * horizon / step, 100, 600)))
+        self._past: deque[tuple[float, dict[str, Point]]] = deque(maxlen=int(np.clip(4 * horizon / step, 100, 600)))
         self._edges = (
             np.append(0, np.cumsum(intervals(step, horizon, settings.nmpc.intervals))).tolist()
             if settings.manipulated
             else []
         )
         self._clock = 0.0
-        self._snapshot: Snapshot | None = None
+        self._rendered: dict[tuple[str, bool], str] = {}
+        self.snapshot: Snapshot | None = None
+        self.roles: dict[str, str] = {}
+        self.units: dict[str, Conversion] = {}
 
-    def _soft_sensors(self, spec: ModelFile) -> list[str]:
-        settings = self._settings
-        hidden = [name for name in spec.states if name not in spec.sources_of(*settings.measured)]
-        names = dict.fromkeys(
-            [*settings.publish, *settings.lab, *hidden, *spec.closures, *settings.estimator.parameters]
-        )
-        return [name for name in names if name not in settings.controlled][
-            : max(_MAX_SOFT_SENSORS, len(settings.publish))
-        ]
-
-    def observe(self, now: Snapshot) -> None:
-        cycle, estimates, nothing = now.cycle, now.cycle.estimates, (math.nan, math.nan)
-        if self._snapshot is None or cycle.version != self._snapshot.cycle.version:
-            self._soft = self._soft_sensors(now.spec)
+    def observe(self, now: Snapshot) -> dict[str, Point]:
+        """Returns where each variable stands."""
+        cycle = now.cycle
+        if self.snapshot is None or now.spec is not self.snapshot.spec:
+            self._use_model(now)
+        estimates, points = cycle.estimates, {}
         goals = cycle.request.goals if cycle.request else None
-        setpoints = goals.ramped.tolist() if goals else [objective.ramped for objective in now.controlled.values()]
-        row: dict[str, tuple] = {name: (*estimates.get(name, nothing), math.nan, math.nan) for name in self._soft}
-        for name, setpoint in zip(now.controlled, setpoints):
-            measured = now.measured[name] if cycle.qualities.get(name) == "good" else math.nan
-            row[name] = (*estimates.get(name, nothing), measured, setpoint)
-        row |= {
-            name: (loop.readback if cycle.values else math.nan, *nothing, math.nan)
-            for name, loop in now.manipulated.items()
-        }
-        plan = cycle.result.plan if cycle.result else None
-        if plan and plan.economic_value is not None:
-            row[_ECONOMICS] = (plan.economic_value, *nothing, math.nan)
-        self._snapshot, self._clock = now, self._clock + cycle.cycles * self._settings.sample_time
-        self._past.append((self._clock, row))
+        ramped = goals.ramped.tolist() if goals else [objective.ramped for objective in now.controlled.values()]
+        setpoints = dict(zip(now.controlled, ramped))
+        for name, role in self.roles.items():
+            measured = now.measured[name] if cycle.qualities.get(name) == GOOD else math.nan
+            if role == MANIPULATED:
+                points[name] = Point(now.manipulated[name].readback if cycle.values else math.nan)
+            elif role == MEASURED:
+                points[name] = Point(measured)
+            elif role == ECONOMICS:
+                plan = cycle.result.plan if cycle.result else None
+                points[name] = Point(plan.economic_value) if plan and plan.economic_value is not None else Point()
+            else:
+                value, sd = estimates.get(name, (math.nan, math.nan))
+                points[name] = Point(value, sd, measured, setpoints.get(name, math.nan))
+        self.snapshot, self._clock = now, self._clock + cycle.cycles * self._settings.sample_time
+        self._past.append((self._clock, points))
+        self._rendered = {}
+        return points
 
-    def render(self) -> str:
-        """JSON, with times in seconds from the last cycle."""
-        settings, now = self._settings, self._snapshot
+    def _use_model(self, now: Snapshot) -> None:
+        settings = self._settings
+        self.roles = roles(settings, now.spec, now.cycle.names) | (
+            {_ECONOMIC_VALUE: ECONOMICS} if settings.economics else {}
+        )
+        self.units = display_units(settings, now.spec) | {_ECONOMIC_VALUE: Conversion("")}
+        for name in self.roles:
+            if self.snapshot and self.snapshot.spec.unit_of(name) != now.spec.unit_of(name):
+                for _, points in self._past:
+                    points.pop(name, None)
+
+    def render(self, plotted: Container[str] | None = None, **more: Any) -> str:
+        """JSON, with times in seconds from the last cycle. Of a variable that is not plotted, the past is one cycle."""
+        settings, now = self._settings, self.snapshot
         assert now
-        cycle, plan = now.cycle, now.cycle.result.plan if now.cycle.result else None
-
-        def variable(name: str, role: str, predicted: np.ndarray | None = None, **facts: Any) -> dict[str, Any]:
-            columns = zip(*(row.get(name, (math.nan,) * 4) for _, row in self._past))
-            past = dict(zip(("value", "sd", "measured", "setpoint"), columns))
-            ahead = [] if predicted is None else predicted.tolist()
-            return {
-                "name": name,
-                "role": role,
-                "unit": "" if name == _ECONOMICS else now.spec.unit_of(name),
-                "past": past,
-                "predicted": ahead,
-                **facts,
-            }
-
-        variables, future = [], settings.until_batch_ends(np.array(self._edges), now.clock)
-        for index, (name, o) in enumerate(now.controlled.items()):
-            predicted = plan.controlled[:, index] if plan and plan.controlled is not None else None
-            table = settings.controlled[name]
-            editable = table.tracks and not (table.setpoint_node or table.profile or now.optimized)
-            quality = cycle.qualities.get(name, "good")
-            variables.append(
-                variable(
-                    name,
-                    "controlled",
-                    predicted,
-                    low=o.low,
-                    high=o.high,
-                    setpoint=o.setpoint,
-                    editable=editable,
-                    quality=quality,
-                    recipe=value_at(table.profile, now.clock + future).tolist() if table.profile else [],
-                    spread=plan.spread[:, :, index].tolist() if plan and plan.spread is not None else [],
-                )
-            )
-        for index, (name, loop) in enumerate(now.manipulated.items()):
-            predicted = (
-                np.append(plan.inputs[:, index], plan.inputs[-1, index]) if plan and plan.inputs is not None else None
-            )
-            variables.append(variable(name, "manipulated", predicted, low=loop.low, high=loop.high, remote=loop.remote))
-        variables += [variable(name, "soft sensor", lab=name in settings.lab) for name in self._soft]
-        if economics := settings.economics:
-            aim = f"{economics.key} {economics.expression}{' at the end' if economics.when == 'end' else ''}"
-            variables.append(variable(_ECONOMICS, "economics", aim=aim, prices=now.prices))
-        times = {
+        future, variables = settings.until_batch_ends(np.array(self._edges), now.clock), []
+        for name in self.roles:
+            key = name, plotted is None or name in plotted
+            if key not in self._rendered:
+                self._rendered[key] = json.dumps(_finite(self._variable(now, *key, future)))
+            variables.append(self._rendered[key])
+        rest = {
             "past_times": [clock - self._clock for clock, _ in self._past],
             "future_times": future.tolist(),
             "horizon": settings.horizon if self._edges else None,
             "batch": {"time": now.clock, "duration": settings.batch.duration} if settings.batch else None,
+            "period": now.period,
+            "can_roll_back": now.can_roll_back,
         }
-        return json.dumps(
-            _finite(
-                now.status | times | {"variables": variables, "period": now.period, "can_roll_back": now.can_roll_back}
-            )
-        )
+        return f'{json.dumps(_finite(more | now.status | rest))[:-1]}, "variables": [{", ".join(variables)}]}}'
+
+    def _variable(self, now: Snapshot, name: str, plotted: bool, future: np.ndarray) -> dict[str, Any]:
+        nothing, rows = Point(), self._past if plotted else [self._past[-1]]
+        return {
+            "name": name,
+            "role": self.roles[name],
+            "unit": now.spec.unit_of(name),
+            "display": self.units[name]._asdict(),
+            "past": dict(zip(Point._fields, zip(*(points.get(name, nothing) for _, points in rows)))),
+            "predicted": [],
+        } | self._facts(now, name, future)
+
+    def _facts(self, now: Snapshot, name: str, future: np.ndarray) -> dict[str, Any]:
+        settings, role, plan = self._settings, self.roles[name], now.cycle.result.plan if now.cycle.result else None
+        if role == CONTROLLED:
+            index, objective, table = list(now.controlled).index(name), now.controlled[name], settings.controlled[name]
+            return {
+                "predicted": plan.controlled[:, index].tolist() if plan and plan.controlled is not None else [],
+                "low": objective.low,
+                "high": objective.high,
+                "setpoint": objective.setpoint,
+                "editable": table.tracks and not (table.setpoint_node or table.profile or now.optimized),
+                "lab": name in settings.lab,
+                "quality": now.cycle.qualities.get(name, GOOD),
+                "recipe": value_at(table.profile, now.clock + future).tolist() if table.profile else [],
+                "spread": plan.spread[:, :, index].tolist() if plan and plan.spread is not None else [],
+            }
+        if role == MANIPULATED:
+            index, loop = list(now.manipulated).index(name), now.manipulated[name]
+            moves = plan.inputs[:, index].tolist() if plan and plan.inputs is not None else []
+            return {"predicted": moves + moves[-1:], "low": loop.low, "high": loop.high, "remote": loop.remote}
+        if role == SOFT_SENSOR:
+            return {"lab": name in settings.lab}
+        if role == MEASURED:
+            return {"quality": now.cycle.qualities.get(name, BAD)}
+        economics = settings.economics
+        assert economics
+        aim = f"{economics.key} {economics.expression}{' at the end' if economics.when == 'end' else ''}"
+        return {"aim": aim, "prices": now.prices}
 
 
 def _finite(data: Any) -> Any:
     """JSON has no NaN."""
+    if isinstance(data, float):
+        return data if math.isfinite(data) else None
     if isinstance(data, dict):
         return {key: _finite(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [_finite(item) for item in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+    return [_finite(item) for item in data] if isinstance(data, list | tuple) else data

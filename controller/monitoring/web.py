@@ -14,11 +14,14 @@ from aiohttp import web
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import ValidationError
 
+from ...common.errors import suggest
 from ...common.settings import explain
 from ...models import HybridloopError, InputError
+from ...plant_adapters.historian import Historian
 from ..service_file import ServiceFile
 from .api import BODIES, Commands, send
 from .health import Health
+from .history import History
 from .metrics import Metrics
 from .snapshot import Snapshot
 from .trends import Trends
@@ -30,6 +33,8 @@ _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
 }
+_FRESH = {"Cache-Control": "no-store"}
+_STARTING = "The service is starting."
 
 # A malformed request is the client's problem, and must not fill the log.
 _QUIET = logging.getLogger("hybridloop-http")
@@ -40,17 +45,19 @@ class WebServer:
     def __init__(self, settings: ServiceFile, commands: Commands, health: Health) -> None:
         self._commands, self._health, self._token = commands, health, os.environ.get(TOKEN_VARIABLE, "")
         self._metrics, self._trends = Metrics(settings), Trends(settings)
-        self._cached: dict[str, Any] = {}
-        self._turn, self._started = asyncio.Lock(), False
+        self._settings = settings
+        self._rendered_metrics: bytes | None = None
+        self._turn, self._disk = asyncio.Lock(), asyncio.Lock()
         self.url = ""
 
     def observe(self, snapshot: Snapshot) -> None:
         self._metrics.observe(snapshot)
-        self._trends.observe(snapshot)
-        self._cached, self._started = {}, True
+        self._history.observe(snapshot, self._trends.observe(snapshot))
+        self._rendered_metrics = None
 
     @contextlib.asynccontextmanager
-    async def serving(self, listen: str) -> AsyncIterator[None]:
+    async def serving(self, listen: str, historian: Historian) -> AsyncIterator[None]:
+        self._history = History(self._settings, historian)
         runner = web.AppRunner(
             self._application(), access_log=None, logger=_QUIET, shutdown_timeout=0.2, keepalive_timeout=30
         )
@@ -102,7 +109,9 @@ class WebServer:
 
         plotly = find_spec("plotly")
         assert plotly and plotly.origin
-        files = {"/": _PAGE / "index.html", "/page.js": _PAGE / "page.js", "/page.css": _PAGE / "page.css"}
+        files = {"/": _PAGE / "index.html"} | {
+            f"/{path.name}": path for path in (*_PAGE.glob("*.js"), _PAGE / "page.css")
+        }
         files["/plotly.min.js"] = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
         application = web.Application(middlewares=[in_turn], client_max_size=_MAX_BODY)
         application.add_routes([web.get(route, file(path)) for route, path in files.items()])
@@ -113,27 +122,52 @@ class WebServer:
             ]
         )
         application.add_routes([web.get("/metrics", self._send_metrics), web.get("/api/state", self._send_state)])
+        application.add_routes([web.get("/api/history", self._send_history), web.get("/api/shift", self._send_shift)])
         application.add_routes(
             [web.route(method, "/api/{action:.*}", self._change) for method in ("POST", "PUT", "PATCH", "DELETE")]
         )
         return application
 
-    def _once_a_cycle(self, key: str, render: Callable[[], Any]) -> Any:
-        if key not in self._cached:
-            self._cached[key] = render()
-        return self._cached[key]
-
     async def _send_metrics(self, _: web.Request) -> web.Response:
-        return web.Response(
-            body=self._once_a_cycle("metrics", self._metrics.render), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
-        )
+        self._rendered_metrics = self._rendered_metrics or self._metrics.render()
+        return web.Response(body=self._rendered_metrics, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
-    async def _send_state(self, _: web.Request) -> web.Response:
-        if not self._started:
-            return _refusal(503, "The service is starting.")
-        live = f'{{"age": {self._health.age:.3f}, "writable": {str(bool(self._token)).lower()}, '
-        text = live + self._once_a_cycle("state", self._trends.render)[1:]
-        return web.Response(text=text, content_type="application/json", headers={"Cache-Control": "no-store"})
+    async def _send_state(self, request: web.Request) -> web.Response:
+        if not self._trends.snapshot:
+            return _refusal(503, _STARTING)
+        text = self._trends.render(
+            request.query["past"].split(",") if "past" in request.query else None,
+            age=round(self._health.age, 3),
+            writable=bool(self._token),
+            spans=self._history.spans,
+            shift=self._history.shift_seconds,
+        )
+        return web.Response(text=text, content_type="application/json", headers=_FRESH)
+
+    async def _send_history(self, request: web.Request) -> web.Response:
+        if not (now := self._trends.snapshot):
+            return _refusal(503, _STARTING)
+        name, spans = request.query.get("name", ""), self._history.spans
+        if name not in self._trends.roles:
+            return _refusal(400, f"name: {name!r} is not on the page. {suggest(name, self._trends.roles)}")
+        try:
+            span = spans[spans.index(float(request.query.get("span", self._history.shift_seconds)))]
+        except ValueError:
+            return _refusal(400, f"span: give one of {', '.join(f'{span:.15g}' for span in spans)}, in seconds.")
+        return await self._from_disk(lambda: self._history.past(now, name, span))
+
+    async def _send_shift(self, _: web.Request) -> web.Response:
+        if not (now := self._trends.snapshot):
+            return _refusal(503, _STARTING)
+        return await self._from_disk(lambda: self._history.shift(now))
+
+    async def _from_disk(self, read: Callable[[], dict[str, Any]]) -> web.Response:
+        """One read at a time, so that a slow disk holds one thread and no other request."""
+        try:
+            async with self._disk:
+                return web.json_response(await asyncio.to_thread(read), headers=_FRESH)
+        except HybridloopError as error:
+            return _refusal(503, str(error))
 
     async def _change(self, request: web.Request) -> web.Response:
         if not self._token:
@@ -145,12 +179,12 @@ class WebServer:
             return _refusal(
                 404, f"There is no such change. POST to one of: {', '.join(f'/api/{name}' for name in BODIES)}."
             )
-        if not self._started:
-            return _refusal(503, "The service is starting.")
+        if not self._trends.snapshot:
+            return _refusal(503, _STARTING)
         schema = BODIES[action := request.match_info["action"]]
         try:
             change = schema.model_validate_json(await asyncio.wait_for(request.read(), _BODY_SECONDS) or "{}")
-            return web.json_response({"text": await send(self._commands, action, change, request.remote)})
+            return web.json_response({"text": await send(self._commands, action, change, request.remote, self._trends)})
         except TimeoutError:
             return _refusal(408, "The body did not arrive in time.")
         except ValidationError as error:

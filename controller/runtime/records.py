@@ -73,7 +73,10 @@ def snapshot_of(
         controller.spec,
         status,
         {name: signal.last_good for name, signal in controller.signals.items()},
-        {name: ControlledState(o.setpoint, o.ramped, o.low, o.high) for name, o in controller.objectives.items()},
+        {
+            name: ControlledState(o.setpoint, o.ramped, o.low, o.high, o.allowed)
+            for name, o in controller.objectives.items()
+        },
         {
             n: LoopState(loop.readback, loop.live_low, loop.live_high, loop.remote)
             for n, loop in controller.loops.items()

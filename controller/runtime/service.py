@@ -93,7 +93,7 @@ class Service:
                 stack.callback(writer.close)
             self.journal.listeners.append(lambda e: self.historian.record_event(e.time, e.kind, e.who, e.text))
             if self.web and settings.http:
-                await stack.enter_async_context(self.web.serving(settings.http.listen))
+                await stack.enter_async_context(self.web.serving(settings.http.listen, self.historian))
                 self.journal.record("start", f"The page is at {self.web.url}.")
             in_background(self._health.feed_watchdog())
             stack.push_async_callback(lambda: self.engine.stop())

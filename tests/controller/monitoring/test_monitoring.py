@@ -193,12 +193,13 @@ def test_the_page_in_a_browser(served):
         expect(page.locator("#mode")).to_have_text("control")
         card = page.locator("[data-name=y]")
         expect(card.locator(".plot .scatterlayer")).to_be_visible()
-        card.locator("[name=value]").fill("9")
-        card.locator("button").click()
+        button = card.locator("[name=setpoint] button")
+        card.locator("[name=setpoint] input").fill("9")
+        button.click()
         expect(page.locator("#answer")).to_contain_text("token is missing or wrong")
         page.fill("#token", TOKEN)
-        card.locator("button").click()
-        expect(card.locator(".facts")).to_contain_text("SP 9")
+        button.click()
+        expect(card.locator(".aim")).to_have_text("SP 9")
         wait_until(lambda: abs(float(card.locator(".value").inner_text()) - 9) < 0.2)
 
         served.post("setpoint", {"name": "y", "value": 9.5, "user": HOSTILE})
@@ -215,6 +216,6 @@ def test_the_page_in_a_browser(served):
         expect(page.locator("#stale")).to_be_hidden()
         served.stopping = True
         expect(page.locator("#stale")).to_be_visible()
-        expect(card.locator("button")).to_be_disabled()
+        expect(button).to_be_disabled()
         assert not errors
         assert all(url.startswith(served.url) for url in requests)
