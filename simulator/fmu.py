@@ -3,7 +3,9 @@
 import contextlib
 import ctypes
 import functools
+import os
 import shutil
+import sys
 import tempfile
 import weakref
 from collections import deque
@@ -15,6 +17,7 @@ from ..common.errors import HybridloopError, InputError
 from .fmu_file import Variable, unpack, variables_of
 
 _ERROR, _FATAL = 3, 4  # FMI statuses
+_FOLDER_PREFIX = "hybridloop-fmu-"
 
 # FMPy's proxy, which fills in an FMI 2 message's arguments, has room for one logger a process.
 _messages: deque[str] = deque(maxlen=5)
@@ -41,11 +44,22 @@ def _fmi2_callbacks() -> Any:
     return callbacks
 
 
+# Kept alive, since an FMU's binary may hold on to them without owning a reference.
+_retired_modules: list[Any] = []
+
+
+def _retire_modules() -> None:
+    """An FMU written in Python shares our interpreter, and would be handed an earlier FMU's script of the same name."""
+    for name, module in list(sys.modules.items()):
+        if f"{os.sep}{_FOLDER_PREFIX}" in str(getattr(module, "__dict__", {}).get("__file__")):
+            _retired_modules.append(sys.modules.pop(name))
+
+
 class _Holdings:
     """What must be given back, apart from its owner so that it can be when the owner is collected."""
 
     def __init__(self) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="hybridloop-fmu-"))
+        self.folder = Path(tempfile.mkdtemp(prefix=_FOLDER_PREFIX))
         self.slave: Any = None
         self.running, self.worst = False, 0
 
@@ -63,6 +77,7 @@ class _Holdings:
         try:
             self.free_instance()
         finally:
+            sys.path[:] = [entry for entry in sys.path if self.folder.name not in str(entry)]
             shutil.rmtree(self.folder, ignore_errors=True)
 
 
@@ -130,6 +145,7 @@ class Fmu:
                     modelIdentifier=description.coSimulation.modelIdentifier,
                     unzipDirectory=str(held.folder),
                 )
+        _retire_modules()
         logger = {"callbacks": _fmi2_callbacks()} if self._fmi2 else {"logMessage": _hear}
         held.slave.instantiate(loggingOn=True, **logger)  # Some FMUs do not say why they fail unless it is on.
 
@@ -153,7 +169,7 @@ class Fmu:
         sizes: dict[str, dict[int, int]] = {}
         for variable in variables:
             sizes.setdefault(variable.type, {})[variable.reference] = len(variable.starts)
-        arrays = {}
+        arrays: dict[tuple[str, int], list[float]] = {}
         with self._calling(f"could not give its outputs {when}"):
             for kind, wanted in sizes.items():
                 count = () if self._fmi2 else (sum(wanted.values()),)

@@ -114,7 +114,7 @@ def _build(path: Path, folder: Path, description: Any, library: Path, headers: P
 def variables_of(path: Path, description: Any) -> dict[str, Variable]:
     """The numeric ones, by name or alias. An array's elements count from 1, as in `y[2]` and `a[1,2]`."""
     units = {unit.name: {shown.name: shown for shown in unit.displayUnits} for unit in description.unitDefinitions}
-    variables = {}
+    variables: dict[str, Variable] = {}
     for declared in description.modelVariables:
         try:
             if declared.type not in _NOT_NUMBERS:
@@ -141,7 +141,7 @@ def _elements(declared: Any, units: dict[str, dict[str, Any]], version: str) -> 
         and declared.causality != "structuralParameter"
     )
     shown = units.get(attribute("unit"), {})
-    elements = {}
+    elements: dict[str, Variable] = {}
     for index, place in enumerate(places):
         suffix = f"[{','.join(map(str, place))}]" if place else ""
         variable = Variable(

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -82,7 +83,9 @@ class FmuPlant(Plant):
 
     def _connect(self) -> None:
         scenario, fmu = self._scenario, self._fmu
-        self._named = {plain_name(name): variable for name, variable in fmu.variables.items()} | fmu.variables
+        plain = {name: plain_name(name) for name in fmu.variables}
+        claims = Counter(plain.values())  # A plain name that could mean two variables means neither.
+        self._named = {plain[n]: v for n, v in fmu.variables.items() if claims[plain[n]] == 1} | fmu.variables
         self._inputs = self._ports("loops", scenario.loops, "input", {})
         self._outputs = self._ports("sensors", scenario.sensors, "output", self._inputs)
         if not self._outputs:
@@ -127,7 +130,7 @@ class FmuPlant(Plant):
         error, wanted, driven = self._scenario.error, table.variable or name, isinstance(table, LoopSpec)
         if wanted not in self._named:
             known = [own for own, variable in self._fmu.variables.items() if variable.tunable or not driven]
-            known = known if table.variable else list(map(plain_name, known))
+            known = known if table.variable else [plain_name(n) if plain_name(n) in self._named else n for n in known]
             raise error(key, f"the FMU has no numeric variable {wanted!r}. {suggest(wanted, known)}")
         variable = self._named[wanted]
         if name != plain_name(name):

@@ -57,6 +57,13 @@ def test_loops_lag_and_drive_whole_numbers_and_parameters(fmus):
     assert (log["tank_level"][-1], log["step"][-1]) == pytest.approx((1, 0.25))
 
 
+def test_two_python_fmus_with_scripts_of_one_name_stay_apart(fmus):
+    with rig_of("tank") as first:
+        repack(fmus / "tank.fmu", lambda name, data: (name, data.replace(b"2.0, 0.0, 10.0", b"7.0, 0.0, 10.0")))
+        with rig_of("tank") as second:
+            assert [rig.record(200)["tank_level"][-1] for rig in (first, second)] == pytest.approx([2, 7])
+
+
 def test_a_step_test_of_a_bare_fmu_keeps_whole_inputs_whole(fmus):
     assert hybridloop("simulate", "tank.fmu", "--offline", "--step-test", "--out", "log.csv") == 0
     log = pl.read_csv("log.csv")
