@@ -44,7 +44,9 @@ class Scaled(Table):
     """For nodes in raw counts or other units: our value is raw * scale + offset."""
 
     scale: float = 1.0
+    """For a node in raw counts or other units: our value is raw * scale + offset."""
     offset: float = 0.0
+    """Added to the node's raw value, after `scale`."""
 
     @field_validator("scale")
     @classmethod
@@ -56,64 +58,127 @@ class Scaled(Table):
 
 class Handshake(Table):
     plc_heartbeat: NodeId | None = None
+    """Read: a counter that the PLC's program advances."""
     heartbeat: NodeId
+    """Written: a counter that advances after each cycle whose writes all succeeded."""
     request: NodeId | None = None
+    """Read: 0 off, 1 shadow, 2 control."""
     status: NodeId | None = None
+    """Written: 0 off, 1 shadow, 2 control, 3 shed."""
 
 
 class Measured(Scaled, Bounded):
     node: NodeId
+    """Read: the measurement, such as ns=2;s=Name."""
     noise: Positive | None = None
+    """The noise's standard deviation. By default the bundle's."""
     critical: bool = True
+    """If false, its loss never sheds."""
     max_bad_cycles: Annotated[int, Field(ge=0)] = 3
+    """For how many cycles the estimator may predict through bad samples."""
     max_step: Positive | None = None
+    """A larger change in one cycle is a spike."""
     frozen_cycles: Annotated[int, Field(ge=0)] = 8
+    """A signal that should move is frozen once it stands still for so many cycles; 0 turns the check off."""
     on_change: bool = False
+    """For a slow analyser that holds its last result: only a changed value is a sample."""
     profile: Profile | None = None
+    """An input's known plan, as [[seconds, value], ...]. The measurement corrects it."""
+    min: Limit = -math.inf
+    """A lower reading is left out. By default the model's limit, with a margin."""
+    max: Limit = math.inf
+    """A higher reading is left out. By default the model's limit, with a margin."""
 
 
 class Lab(Scaled, Bounded):
     node: NodeId | None = None
+    """Read: the result. Without a node, results come through the page or API."""
     time_node: NodeId | None = None
+    """Read: the sampling time, as a DateTime or seconds since 1970. A result is new when it changes."""
     delay: NonNegative = 0.0
+    """With no `time_node`, a result is new when its value changes, and is so many seconds old."""
     max_age: Positive = 3600.0
+    """A result that is more seconds old is refused."""
     max_surprise: Positive = 6.0
+    """A result this many standard deviations from the estimate is refused. The second in a row is believed."""
     noise: Positive | None = None
+    """The results' standard deviation. By default the bundle's."""
+    min: Limit = -math.inf
+    """A lower result is refused. By default the model's limit."""
+    max: Limit = math.inf
+    """A higher result is refused. By default the model's limit."""
 
 
 class Manipulated(Scaled, Bounded):
     node: NodeId
+    """Written: the loop's remote setpoint."""
     readback: NodeId
+    """Read: the setpoint that the loop really uses."""
     remote: NodeId | None = None
+    """Read: true while the operator lets the service have this loop."""
     max_move: Positive | None = None
+    """The largest change in a cycle, counted from the read-back. By default the whole range."""
     min_move: NonNegative = 0.0
+    """For a sticky valve: smaller changes are saved up, not written."""
     min_node: NodeId | None = None
+    """Read: the operator's live lower limit. It can only raise `min`."""
     max_node: NodeId | None = None
+    """Read: the operator's live upper limit. It can only lower `max`."""
     wound_up_low: NodeId | None = None
+    """Read: a flag that stops moves downward."""
     wound_up_high: NodeId | None = None
+    """Read: a flag that stops moves upward."""
     tolerance: Positive | None = None
+    """How far the read-back may be from the last write."""
     grace_cycles: Count = 3
+    """For how many cycles the read-back may be beyond `tolerance`."""
     move_weight: Positive = 1.0
+    """Higher moves this input less."""
     preferred: float | None = None
+    """Where it settles when there is freedom to spare."""
     cost: float = 0.0
+    """A price a unit: spare freedom goes to the lowest sum."""
     test_step: Positive | None = None
+    """How far a step test steps its preferred value."""
+    min: Limit = -math.inf
+    """Nothing lower is ever written. By default the model's limit."""
+    max: Limit = math.inf
+    """Nothing higher is ever written. By default the model's limit."""
 
 
 class Controlled(Scaled, Bounded):
     setpoint: float | None = None
+    """The value to hold, in the model's unit."""
     setpoint_node: NodeId | None = None
+    """Read: the live setpoint."""
     profile: Profile | None = None
+    """A recipe for the setpoint, as [[seconds, value], ...]: linear between the points, level outside."""
     setpoint_min: Limit = -math.inf
+    """A lower setpoint is refused. By default the model's limit."""
     setpoint_max: Limit = math.inf
+    """A higher setpoint is refused. By default the model's limit."""
     min_node: NodeId | None = None
+    """Read: a live lower limit, which can only narrow the zone."""
     max_node: NodeId | None = None
+    """Read: a live upper limit, which can only narrow the zone."""
     weight: NonNegative = 1.0
+    """Higher tracks more tightly."""
     weight_node: NodeId | None = None
+    """Read: the live weight."""
     ramp: Positive | None = None
+    """The setpoint's largest change a second."""
     priority: Count = 1
+    """The setpoint's rank. The highest number is given up first."""
     limit_priority: Count | None = None
+    """The zone's rank, on the scale of `priority`. By default above all setpoints."""
     back_off: NonNegative = 0.0
+    """Keep this many standard deviations of the estimate away from the limits."""
     test_step: Positive | None = None
+    """How far a step test steps the setpoint."""
+    min: Limit = -math.inf
+    """The zone's soft lower limit."""
+    max: Limit = math.inf
+    """The zone's soft upper limit."""
 
     @property
     def tracks(self) -> bool:
@@ -138,18 +203,29 @@ class Controlled(Scaled, Bounded):
 
 class Published(Scaled):
     node: NodeId
+    """Written: the estimate, in every mode."""
     sd_node: NodeId | None = None
+    """Written: its standard deviation."""
     quality_node: NodeId | None = None
+    """Written: 0 good, 1 uncertain, 2 no estimate or the service has stopped."""
 
 
 class Batch(Scaled):
     time_node: NodeId | None = None
+    """Read: seconds since the batch began. Without it, time counts from first taking control."""
     duration: Positive | None = None
+    """The batch's length in seconds. The horizon shrinks toward this end."""
 
 
 class Price(Scaled, Bounded):
     value: float  # until the PLC has given one
+    """The price, until the PLC has given one."""
     node: NodeId | None = None
+    """Read: the live price."""
+    min: Limit = -math.inf
+    """A lower live price is refused."""
+    max: Limit = math.inf
+    """A higher live price is refused."""
 
     @model_validator(mode="after")
     def _starts_inside(self) -> Self:
@@ -160,9 +236,13 @@ class Price(Scaled, Bounded):
 
 class Economics(Table):
     maximize: str | None = None
+    """An expression of the model's names and the prices. Give this or `minimize`."""
     minimize: str | None = None
+    """An expression of the model's names and the prices. Give this or `maximize`."""
     when: Literal["throughout", "end"] = "throughout"
+    """Its average over the horizon, or its value at the horizon's end."""
     weight: Positive = 1.0
+    """Higher pursues it harder."""
 
     @model_validator(mode="after")
     def _one_objective(self) -> Self:
@@ -186,12 +266,19 @@ class Economics(Table):
 
 class EstimatorSettings(Table):
     kind: Literal["ekf", "ukf", "mhe"] = "ekf"
+    """An extended or unscented Kalman filter, or a moving-horizon estimator."""
     disturbances: list[str] | None = None
+    """The closures, states, inputs or outputs that get an integrating correction."""
     parameters: list[str] = []
+    """Parameters or constants to track."""
     drift: dict[str, NonNegative] = {}
+    """By disturbance, its random walk's standard deviation over one second."""
     response_time: Positive | None = None
+    """How soon an offset is corrected, in seconds. By default the NMPC's."""
     outlier_threshold: Positive = 5.0
+    """A lone sample this many standard deviations off is left out."""
     window: Annotated[int, Field(ge=1, le=200)] = 10
+    """The moving-horizon estimator's length in cycles."""
 
 
 class RobustEstimatorSettings(EstimatorSettings):
@@ -202,24 +289,37 @@ class RobustEstimatorSettings(EstimatorSettings):
 
 class NmpcSettings(Table):
     algorithm: Literal["auto", "rti", "sqp"] = "auto"
+    """`rti` is one iteration a cycle, `sqp` converges, and `auto` iterates on only when the plan is off."""
     response_time: Positive | None = None
+    """The main tuning knob, in seconds: higher is calmer."""
     intervals: Annotated[int, Field(ge=1, le=1000)] = 30
+    """The most intervals in the horizon. The first is one cycle long, and later ones grow."""
     blocks: list[Count] | None = None
+    """Move blocking: for how many intervals each move is held, such as [1, 1, 2, 4]."""
     targets: bool = True
+    """The steady-state target stage. Turn it off for a plant with no steady state."""
     substeps: Annotated[int, Field(ge=1, le=64)] | None = None
+    """Integration steps an interval. By default chosen from the model."""
     stiff: bool | None = None
+    """Whether the integration steps are implicit. By default chosen from the model."""
 
 
 class FaultSettings(Table):
     plc_heartbeat_cycles: Count = 3
+    """Shed when the PLC's counter has stood still for so many cycles."""
     solver_failures: Count = 3
+    """Shed at so many failed solves in a row."""
     write_failures: Count = 2
+    """Shed at so many failed writes in a row."""
     on_solver_failure: Literal["hold", "plan"] = "hold"
+    """Until it sheds, hold the read-backs or follow the last good plan."""
 
 
 class HistorianSettings(Table):
     days: Positive = 30.0
+    """How many days to keep, unless `max_cycles` is less."""
     max_cycles: Count = 1_000_000
+    """The most cycles to keep."""
 
     def kept_cycles(self, sample_time: float) -> int:
         """Counted, not dated, so that a jump of the clock deletes nothing."""
@@ -228,26 +328,35 @@ class HistorianSettings(Table):
 
 class DriftSettings(Table):
     threshold: Positive = 5.0
+    """A correction this many times its usual size, on average, is drift."""
     cycles: Count | None = None
+    """The length of that average, in cycles."""
 
 
 class RetrainSettings(Table):
     on_drift: bool = False
+    """Retrain and promote with no operator."""
     wait_cycles: Count = 300
+    """Cycles of data to gather after the alarm, and between attempts."""
 
 
 class PromotionSettings(Table):
     shadow_cycles: Count = 5
+    """For how many cycles a candidate runs in shadow."""
     probation_cycles: Annotated[int, Field(ge=8)] = 400
+    """For how many cycles a new model may be rolled back automatically."""
 
 
 class OptimizerSettings(Table):
     study: str
+    """A study file whose optimum gives the setpoints."""
     period: Positive | None = None
+    """Seconds between its solves."""
 
 
 class HttpSettings(Table):
     listen: str = "127.0.0.1:9108"
+    """The address to serve on, as host:port."""
     shift: Annotated[float, Field(ge=60)] = 8 * 3600.0
     """Seconds over which the page sums time in control, error and limit hits."""
 
@@ -269,29 +378,53 @@ _ROLES: dict[str, Role] = {
 
 class ServiceFile(SettingsFile):
     model: str
+    """A bundle, or a model file with nothing left to fit, relative to this file."""
     state_dir: str = "state"
+    """The folder for the historian, the model registry, the checkpoint and solvers. One a service."""
     sample_time: Positive
+    """Seconds between cycles."""
     horizon: Positive | None = None
+    """Seconds that the NMPC looks ahead; about the plant's settling time. Required for control."""
     opcua: OpcUaSettings
+    """The connection to the PLC."""
     handshake: Handshake | None = None
+    """The nodes by which the PLC and the service watch each other and hand over control."""
     measured: dict[str, Measured] = {}
+    """The outputs that are read, and the inputs for feed-forward, by name."""
     lab: dict[str, Lab] = {}
+    """The outputs whose results arrive late, by name."""
     manipulated: dict[str, Manipulated] = {}
+    """The inputs that the service sets, by name. With none, it is a soft sensor."""
     controlled: dict[str, Controlled] = {}
+    """The outputs, states, algebraics or closures with a setpoint or a zone, by name."""
     publish: dict[str, Published] = {}
+    """The soft-sensor values that are written to the PLC, by name."""
     batch: Batch | None = None
+    """A batch's clock and length."""
     economics: Economics | None = None
+    """An economic objective. With it, `controlled` is optional."""
     prices: dict[str, Price] = {}
+    """The prices in the economic objective, by name."""
     robust: dict[str, Annotated[list[float], AfterValidator(_low_then_high)]] = {}
+    """By parameter or constant, [lowest, highest]: the range over which zones are to hold."""
     estimator: EstimatorSettings = EstimatorSettings()
+    """The filter and its tuning."""
     nmpc: NmpcSettings = NmpcSettings()
+    """The controller's tuning and solver."""
     faults: FaultSettings = FaultSettings()
+    """When to shed control."""
     historian: HistorianSettings = HistorianSettings()
+    """How much of the past is kept."""
     drift: DriftSettings = DriftSettings()
+    """When the model counts as having drifted."""
     retrain: RetrainSettings = RetrainSettings()
+    """Retraining after drift."""
     promotion: PromotionSettings = PromotionSettings()
+    """How a new model goes live."""
     optimizer: OptimizerSettings | None = None
+    """Setpoints from a study's steady-state optimum."""
     http: HttpSettings | None = None
+    """The page, the API and the metrics. Without this table nothing is served."""
     display: dict[str, str] = {}
     """The page's unit, by variable. Files, API and metrics keep the model's."""
 

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from ..common.errors import suggest
 from ..common.files import read_bytes
-from ..common.settings import MAX_FILE_BYTES, Bounded, NonNegative, Positive, SettingsFile, Table, decode_text
+from ..common.settings import MAX_FILE_BYTES, Bounded, Limit, NonNegative, Positive, SettingsFile, Table, decode_text
 from ..models.expressions import parse_inequality
 from ..models.model_file import Input, Output, check_expression
 
@@ -46,36 +46,62 @@ class _Connected(Bounded):
     """Of an FMU: its own name for the variable, and one of the display units that it defines for it."""
 
     variable: str | None = None
+    """For an FMU: its own name for this variable."""
     unit: str | None = None
+    """For an FMU: one of the display units that it defines for this variable."""
 
 
 class SensorSpec(_Connected):
     """`min` and `max` are its range. With `every` it is an analyser, which samples and holds."""
 
     noise: NonNegative | None = None
+    """The noise's standard deviation."""
     dead_time: NonNegative = 0.0
+    """The reading shows the plant as it was so many seconds earlier."""
     every: Positive | None = None
+    """Seconds between the samples of an analyser, which holds each result."""
+    min: Limit = -math.inf
+    """The low end of the sensor's range."""
+    max: Limit = math.inf
+    """The high end of the sensor's range."""
 
 
 class LoopSpec(_Connected):
     """`min` and `max` clamp the working setpoint."""
 
     initial: float | None = None
+    """The local setpoint at the start."""
     lag: NonNegative = 0.0
+    """The time constant, in seconds, with which the loop follows its working setpoint."""
     ramp: Positive | None = None
+    """The working setpoint's largest change a second."""
     stiction: NonNegative = 0.0
+    """The loop delivers its old value until the working setpoint is this far away."""
     test_range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    """[lowest, highest] of the levels of `--step-test`."""
+    min: Limit = -math.inf
+    """The working setpoint is clamped to no less than this."""
+    max: Limit = math.inf
+    """The working setpoint is clamped to no more than this."""
 
 
 class Event(Table):
     at: NonNegative
+    """When it happens, in seconds."""
     until: Positive | None = None
+    """When its `fault` ends, in seconds."""
     request: Annotated[int, Field(ge=0, le=2)] | None = None
+    """The operator's new request: 0 off, 1 shadow, 2 control."""
     set: dict[str, float | bool] = {}
+    """New values of constants, parameters or PLC variables, by name."""
     new_batch: bool = False
-    fault: str | None = None
+    """Give the plant its initial states again, and start the batch's clock from 0."""
+    fault: Annotated[str | None, Field(json_schema_extra={"enum": [*FAULTS]})] = None
+    """The fault that begins."""
     target: str | None = None
+    """The sensor, loop or variable that has the `fault`."""
     size: float = 0.0
+    """The amount of an `offset`, or the reading of a sensor that is stuck, overridden or saturated."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -96,11 +122,17 @@ class Event(Table):
 
 class Expectation(Table):
     name: str
+    """What the results call it."""
     at: NonNegative = 0.0
+    """When its window begins, in seconds."""
     until: Positive | None = None
+    """When its window ends, in seconds."""
     that: str | None = None
+    """An inequality over the true values, the working setpoints, `request`, `status` and `writes`."""
     status: Annotated[int, Field(ge=0, le=3)] | None = None
+    """The status that is expected, in place of `that`: 0 off, 1 shadow, 2 control, 3 shed."""
     holds: Literal["always", "eventually", "on average"] = "always"
+    """How it must hold within its window."""
 
     @model_validator(mode="after")
     def _one_claim(self) -> Self:
@@ -121,18 +153,31 @@ class Scenario(SettingsFile):
     """Times are in seconds."""
 
     plant: str
+    """The true plant: a model file, a bundle or an FMU, relative to this file."""
     sample_time: Positive = 1.0
+    """The service's, in seconds. It sets the watchdog and the log's rows."""
     duration: Positive | None = None
+    """Seconds to run."""
     seed: Annotated[int, Field(ge=0)] = 0
+    """The seed of the noise and the step test."""
     request: Annotated[int, Field(ge=0, le=2)] = 0
+    """The operator's request once the service is alive: 0 off, 1 shadow, 2 control."""
     step_hold: Positive | None = None
+    """About how many seconds `--step-test` holds a level."""
     communication_step: Positive | None = None
+    """For an FMU: the length of each of its steps, in seconds."""
     refuse_timestamps: bool = False
+    """Refuse writes with timestamps, as an S7 does."""
     variables: dict[str, float] = {}
+    """More PLC variables, as name = value."""
     loops: dict[str, LoopSpec] = {}
+    """The PLC's loops, by input."""
     sensors: dict[str, SensorSpec] = {}
+    """The plant's sensors, by output."""
     events: list[Event] = []
+    """What happens, and when."""
     expect: list[Expectation] = []
+    """What must hold for the run to pass."""
 
     @classmethod
     def open(cls, path: Path | str) -> "Scenario":

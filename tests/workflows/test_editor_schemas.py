@@ -54,7 +54,7 @@ def test_a_schema_is_of_draft_7_and_closes_every_table(schemas, kind):
     assert all(part["additionalProperties"] is False for _, part in parts(schemas[kind]) if "properties" in part)
 
 
-@pytest.mark.parametrize("kind", ["model", "study"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_key_has_a_description_of_one_line(schemas, kind):
     keys = {place: part for place, part in parts(schemas[kind]) if place and not place.endswith("*")}
     lacking = [place for place, part in keys.items() if len(part.get("description", "").splitlines()) != 1]
@@ -90,6 +90,7 @@ def test_every_file_of_the_project_is_valid(schemas, folder):
         ("service", '[estimator]\nkind = "kalman"', False),
         ("scenario", 'events = [{ at = 1, set = { load = 2, "batch.running" = false } }]', True),
         ("scenario", 'events = [{ at = 1, fault = "link-down" }]', True),
+        ("scenario", 'events = [{ at = 1, fault = "link_down" }]', False),
         ("scenario", "events = [{ request = 2 }]", False),
         ("scenario", "[events]\nat = 1\nrequest = 2", False),
         ("scenario", "request = 3", False),
