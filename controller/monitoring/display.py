@@ -42,7 +42,7 @@ def display_units(settings: ServiceFile, spec: ModelFile) -> dict[str, Conversio
     alike: dict[str, list[str]] = defaultdict(list)
     for name in spec.names:
         alike[spec.unit_of(name)].append(name)
-    units = {}
+    units: dict[str, Conversion] = {}
     for unit, names in alike.items():
         choices = {chosen[name] for name in names if name in chosen}
         # An offset is not handed on: another variable in kelvin may be a difference.

@@ -46,7 +46,7 @@ class History:
         if not math.isnan(point.value):
             # What stands at its limit at the start was counted before it, or was never seen to arrive.
             before = self._at_limit.get(name)
-            at_limit = self._at_limit[name] = _at_limit(now, name, point, bool(before))
+            at_limit = self._at_limit[name] = bool(_at_limit(now, name, point, bool(before)))
             hit = at_limit and before is False
         seconds = now.cycle.cycles * self._step
         return Sample(

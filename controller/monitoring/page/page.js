@@ -137,8 +137,10 @@ function showStaleness() {
 async function refresh() {
   if (asking) return;
   asking = true;
+  // The past is the bulk of the state, so it is fetched only when a plot needs it.
+  let answer = await get("state", { past: "" });
   const plotted = [...views.values()].filter((view) => view.inView && !span());
-  const answer = await get("state", { past: plotted.map((view) => view.name).join() });
+  if (answer && plotted.some((view) => !view.isDrawn(answer.time))) answer = await get("state", { past: plotted.map((view) => view.name).join() });
   asking = false;
   if (!answer) return;
   state = answer;

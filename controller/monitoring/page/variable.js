@@ -74,17 +74,21 @@ export class VariableView {
     this.card.querySelector("[name=lab]").hidden = !(state.writable && variable.lab);
   }
 
+  isDrawn(moment) {
+    return this.drawing?.moment === moment && this.drawing?.width === this.plot.clientWidth;
+  }
+
   // `span` is 0 for the live plot.
   async draw(state, span) {
     if (!this.inView || span !== this.span) this.#clear();
     this.span = span;
     if (!this.inView) return;
     if (span) await this.#fetchHistory(state, span);
-    const drawing = [span ? this.history?.asked : state.time, this.plot.clientWidth].join();
-    if (!this.inView || span !== this.span || drawing === this.drawing) return;
+    const moment = span ? this.history?.asked : state.time;
+    if (!this.inView || span !== this.span || this.isDrawn(moment)) return;
     if (span ? !this.history : this.variable.past.value.length !== state.past_times.length) return;
     if (!this.drawing) this.plot.textContent = "";
-    this.drawing = drawing;
+    this.drawing = { moment, width: this.plot.clientWidth };
     span ? plotHistory(this.plot, this.variable, this.history) : plotLive(this.plot, this.variable, state);
   }
 
