@@ -12,6 +12,7 @@ from plotly.subplots import make_subplots
 
 BLUE, ORANGE, GREEN, GREY, BLACK = "#1f5fa8", "#c8641e", "#2a9d78", "#9aa0a6", "#202124"
 _MAX_POINTS = 4000
+_TICKS = {"exponentformat": "e", "minexponent": 6}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #202124; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em } h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1px solid #ddd }
@@ -23,6 +24,25 @@ th { border-bottom: 1px solid #999 } td { border-bottom: 1px solid #eee; font-va
 """
 
 
+def rounded(value: float, digits: int = 4) -> str:
+    """With no exponent below a million: 18300, not 1.83e+04."""
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
+def _outline(y: np.ndarray) -> np.ndarray:
+    """Which points of a long line to draw: its ends, its gaps, and each stretch's extremes, so that no spike is lost."""
+    if len(y) <= _MAX_POINTS:
+        return np.ones(len(y), bool)
+    keep, width = np.isnan(y), -(-2 * len(y) // _MAX_POINTS)
+    stretches = np.pad(y, (0, -len(y) % width), constant_values=np.nan).reshape(-1, width)
+    for signed in (stretches, -stretches):
+        keep[np.arange(0, len(y), width) + np.where(np.isnan(signed), -np.inf, signed).argmax(axis=1)] = True
+    keep[[0, -1]] = True
+    keep[1:] |= np.isnan(y[:-1])
+    keep[:-1] |= np.isnan(y[1:])
+    return keep
+
+
 class Panels:
     """A grid of plots with one legend. Plotly reads labels as markup, so each is escaped."""
 
@@ -31,13 +51,13 @@ class Panels:
         rows = max(-(-len(titles) // columns), 1)
         self.figure = make_subplots(
             rows, columns, shared_xaxes=columns == 1, subplot_titles=[escape(title, quote=False) for title in titles],
-            vertical_spacing=(50 if columns == 1 else 95) / (rows * height + 50), horizontal_spacing=0.08,
+            vertical_spacing=(58 if columns == 1 else 95) / (rows * height + 50), horizontal_spacing=0.08,
         )  # fmt: skip
         legend = {"orientation": "h", "y": 1 + 28 / (rows * height), "yanchor": "bottom", "x": 0}
         margin = {"l": 60, "r": 10, "t": 70, "b": 45}
         self.figure.update_layout(template="simple_white", height=rows * height + 115, margin=margin, legend=legend)
         self.figure.update_annotations(font_size=13)
-        self.figure.update_yaxes(showgrid=True, exponentformat="e").update_xaxes(exponentformat="e", minexponent=6)
+        self.figure.update_yaxes(showgrid=True, **_TICKS).update_xaxes(showticklabels=True, **_TICKS)
         self.figure.update_xaxes(title_text=escape(x_title), row=rows)
 
     def place(self, panel: int) -> dict[str, int]:
@@ -47,11 +67,12 @@ class Panels:
         self.figure.update_xaxes(
             title_text=escape(title, quote=False), title_standoff=4, type=kind, **self.place(panel)
         )
+        if kind == "log":
+            self.figure.update_xaxes(dtick=1, **self.place(panel))
 
     def _add(self, panel: int, name: str, x: Any, y: Any, **style: Any) -> None:
         x, y = np.asarray(x), np.asarray(y, float)
-        keep = np.isnan(y) & (style.get("mode") != "markers")
-        keep[:: len(y) // _MAX_POINTS + 1] = True
+        keep = slice(None, None, len(y) // _MAX_POINTS + 1) if style.get("mode") == "markers" else _outline(y)
         label, first = escape(name, quote=False), bool(name) and name not in self._named
         trace = go.Scatter(x=x[keep], y=y[keep], name=label, legendgroup=label, showlegend=first, **style)
         self.figure.add_trace(trace, **self.place(panel))
@@ -76,9 +97,14 @@ class Panels:
         )
 
     def band(self, panel: int, name: str, x: Any, low: Any, high: Any) -> None:
+        """One closed shape for each unbroken stretch: a fill between two lines would bridge the gaps."""
+        x, low, high = np.broadcast_arrays(*(np.asarray(values, float) for values in (x, low, high)))
+        edges = np.flatnonzero(np.diff(np.isfinite(x + low + high), prepend=False, append=False))
+        shapes: list[Any] = [np.empty((2, 0))]
+        for start, end in edges.reshape(-1, 2):
+            shapes += [[x[start:end], low[start:end]], [x[start:end][::-1], high[start:end][::-1]], [[np.nan]] * 2]
         style = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
-        self._add(panel, "", x, low, **style)
-        self._add(panel, name, x, high, fill="tonexty", fillcolor="rgba(31,95,168,.18)", **style)
+        self._add(panel, name, *np.hstack(shapes), fill="toself", fillcolor="rgba(31,95,168,.18)", **style)
 
 
 class Page:
@@ -96,7 +122,7 @@ class Page:
     def table(self, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
         def cells(tag: str, row: Sequence[object]) -> str:
             return "".join(
-                f"<{tag}>{escape(f'{cell:.4g}' if isinstance(cell, float) else str(cell))}</{tag}>" for cell in row
+                f"<{tag}>{escape(rounded(cell) if isinstance(cell, float) else str(cell))}</{tag}>" for cell in row
             )
 
         body = "".join(f"<tr>{cells('td', row)}</tr>" for row in rows)
@@ -113,7 +139,8 @@ class Page:
         )
 
     def html(self) -> str:
-        head = f'<meta charset="utf-8"><title>{self._title}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script>'
+        head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        head += f"<title>{self._title}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script>"
         return (
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
             + "\n".join(self._parts)

@@ -101,7 +101,9 @@ def _profiles(page: Page, profiles: Profiles, regulariser: str) -> None:
     page.plot(panels.figure)
     panels, _, _ = timeline(spec, grid, list(spec.closures))
     for index, (values, sd) in enumerate(list(zip(profiles.values.T, profiles.sd.T))[:MAX_PANELS]):
-        panels.band(index, "two standard deviations", time[rows >= 0], values - 2 * sd, values + 2 * sd)
+        panels.band(
+            index, "two standard deviations", time, broken(values - 2 * sd, rows), broken(values + 2 * sd, rows)
+        )
         panels.line(index, "profile", time, broken(values, rows))
     page.plot(panels.figure)
     page.table(

@@ -18,11 +18,10 @@ def timeline(spec: ModelFile, grid: Grid, names: list[str]) -> tuple[Panels, np.
     time = np.append(0, np.cumsum(np.where(grid.steps > 0, grid.steps, grid.duration / 30))[:-1]) / spec.seconds
     rows = np.insert(np.arange(len(grid)), np.flatnonzero(grid.first)[1:], -1)
     title = f"time [{spec.time_unit}]{', experiments end to end' if len(grid.names) > 1 else ''}"
-    return (
-        Panels([labelled(spec, name) for name in names[:MAX_PANELS]], height=170, x_title=title),
-        broken(time, rows),
-        rows,
-    )
+    panels = Panels([labelled(spec, name) for name in names[:MAX_PANELS]], height=170, x_title=title)
+    # The same range with dots as without, so that the figures line up.
+    panels.figure.update_xaxes(range=[-0.01 * time[-1], 1.01 * time[-1]])
+    return panels, broken(time, rows), rows
 
 
 def broken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:

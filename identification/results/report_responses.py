@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...common.pages import Page, Panels
+from ...common.pages import Page, Panels, rounded
 from ...models import Model
 from ..steps.step4_fine_tuning import Tuned
 from .report_axes import labelled
@@ -19,7 +19,7 @@ def show_responses(page: Page, model: Model, tuned: Tuned) -> None:
     points = np.hstack([inputs, states])
     row = typical_row(points)
     responses = step_responses(model, states[row], grid.sampled_inputs[row], grid.duration)
-    where = ", ".join(f"{name} = {value:.3g}" for name, value in zip([*spec.inputs, *spec.states], points[row]))
+    where = ", ".join(f"{name} = {rounded(value, 3)}" for name, value in zip([*spec.inputs, *spec.states], points[row]))
     page.heading("Gains and step responses")
     page.text(f"For small steps, per unit of the input, at the most typical moment of the logs: {where}.")
     if not responses:
@@ -42,7 +42,10 @@ def show_responses(page: Page, model: Model, tuned: Tuned) -> None:
         moves, spreads = dict(zip(spec.inputs, inputs.std(axis=0))), dict(zip(spec.outputs, grid.sensors.spread))
         responses.sort(key=lambda one: -np.abs(one.values).max() * moves[one.input] / spreads[one.output])
     shown = responses[:_MOST_PLOTS]
-    panels = Panels([f"{one.input} → {one.output}" for one in shown], columns=3 if len(shown) > 2 else 2, height=220)
+    # Where they fit, the plots stand as the table's cells do.
+    as_table = len(shown) == len(spec.inputs) * len(spec.outputs) and 2 <= len(spec.inputs) <= 4
+    columns = len(spec.inputs) if as_table else 3 if len(shown) > 2 else 2
+    panels = Panels([f"{one.input} → {one.output}" for one in shown], columns=columns, height=220)
     for panel, one in enumerate(shown):
         panels.line(panel, "", one.time, one.values)
         panels.label_x(panel, f"time [{spec.time_unit}]")
@@ -50,11 +53,11 @@ def show_responses(page: Page, model: Model, tuned: Tuned) -> None:
 
 
 def _described(response: Response, unit: str) -> str:
-    gain = f"{response.gain:.3g}"
+    gain = rounded(response.gain, 3)
     text = {
         "settles": gain,
         "integrates": f"a slope of {gain} per {unit}",
         "accelerates": f"an acceleration of {gain} per {unit}²",
         "unstable": "unstable here",
     }[response.kind]
-    return f"{text}, after {response.dead_time:.3g} {unit}" if response.dead_time else text
+    return f"{text}, after {rounded(response.dead_time, 3)} {unit}" if response.dead_time else text

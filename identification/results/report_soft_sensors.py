@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common.pages import BLACK, ORANGE, Page, Panels
+from ...common.pages import BLACK, ORANGE, Page, Panels, rounded
 from ...models import Model, ModelFile
 from .held_out import SoftSensorTest
 from .report_axes import broken, labelled
@@ -26,7 +26,8 @@ def soft_sensor_verdict(name: str, score: Mapping[str, Any]) -> str:
     else:
         grade = "does not follow it, so do not rely on it"
     sentences = [
-        f"The soft sensor for {name} {grade}: its held-out error is {error:.3g}, where {name} varies by {spread:.3g}, "
+        f"The soft sensor for {name} {grade}: its held-out error is {rounded(error, 3)}, "
+        f"where {name} varies by {rounded(spread, 3)}, "
         f"and {score['within_two_sd']:.0%} of the errors are within two deviations."
     ]
     if score["within_two_sd"] < _HONEST:
@@ -71,7 +72,8 @@ def _plot(page: Page, spec: ModelFile, test: SoftSensorTest) -> None:
         x_title=f"time [{spec.time_unit}], held-out stretches end to end",
     )
     for panel, centre in enumerate((test.estimated, 0)):
-        panels.band(panel, "two standard deviations", time, centre - 2 * test.sd, centre + 2 * test.sd)
+        edges = (broken(centre + side * test.sd, rows) for side in (-2, 2))
+        panels.band(panel, "two standard deviations", broken(time, rows), *edges)
     panels.dots(0, "measured", time, test.measured, BLACK)
     panels.line(0, "free run", broken(time, rows), broken(test.free_run, rows), ORANGE, "dot")
     panels.line(0, "estimated while hidden", broken(time, rows), broken(test.estimated, rows))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...common.pages import BLUE, GREEN, GREY, ORANGE, Page, Panels
+from ...common.pages import BLUE, GREEN, GREY, ORANGE, Page, Panels, rounded
 from ...models import Model
 from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
 from .report_axes import MAX_PANELS, broken, labelled, timeline
@@ -24,7 +24,7 @@ def show_validation(page: Page, model: Model, tuned: Tuned) -> None:
     columns = {
         "this model": scores["validation_rmse"],
         "its range by fold": {
-            name: f"{low:.3g} to {high:.3g}" for name, (low, high) in scores["validation_range"].items()
+            name: f"{rounded(low, 3)} to {rounded(high, 3)}" for name, (low, high) in scores["validation_range"].items()
         },
         "linear": scores["validation_rmse_linear"],
         **({"textbook": scores["validation_rmse_without_closures"]} if spec.closures else {}),
