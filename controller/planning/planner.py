@@ -24,6 +24,7 @@ _LEAN_GAIN, _MOST_LEAN = 0.2, 0.5  # a cycle; in error scales
 # Economics drive a batch right to its limits, and what it once passes it often cannot take back. In standard deviations.
 _BATCH_BACK_OFF = 3.0
 _OUTGROWN = 4  # times a scale
+_AT_LIMIT = 1e-3  # of a scale
 
 
 class Planner:
@@ -85,7 +86,7 @@ class Planner:
         if target:
             spare = ~np.isnan(goals.preferred) | (variables.cost != 0) | target.distant
             aims = Aims(
-                np.where(target.setpoint_given_up & ~self._preview.follows, target.watched[:count], goals.setpoint),
+                np.where(self._yielding(target, goals, low, high), target.watched[:count], goals.setpoint),
                 np.where(target.limit_given_up, np.minimum(low, target.watched), low),
                 np.where(target.limit_given_up, np.maximum(high, target.watched), high),
                 np.where(spare, target.inputs, np.nan),
@@ -122,6 +123,21 @@ class Planner:
             if self._economics and aims.pricing
             else None,
         )
+
+    def _yielding(self, target: Target, goals: Goals, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The setpoints that the target replaces, as they are in the way of a higher goal.
+
+        One that is only out of the inputs' reach stays. It may still be held for hours, and then the NMPC comes as near
+        to it as any target would.
+        """
+        if not target.setpoint_given_up.any():
+            return target.setpoint_given_up
+        assert self.weights is not None
+        variables = self.variables
+        pressed = np.minimum(target.watched - low, high - target.watched) < _AT_LIMIT * self.weights.error_scale
+        above = np.append(variables.limit_rank[pressed], variables.setpoint_rank[variables.tracks & (goals.weight > 0)])
+        outranked = variables.setpoint_rank > above.min(initial=np.iinfo(int).max)
+        return target.setpoint_given_up & ~self._preview.follows & (outranked | target.distant)
 
     def _limits(
         self, mean: np.ndarray, estimate: Estimate, felt: np.ndarray, goals: Goals
@@ -206,7 +222,7 @@ class Planner:
             f"{name} {side}"
             for name, value, least, most, scale in (*of_inputs, *of_watched)
             for side, limit in (("min", least), ("max", most))
-            if abs(value - limit) < 1e-3 * scale
+            if abs(value - limit) < _AT_LIMIT * scale
         ]
         given_up = [
             f"{name} setpoint" for name, lost in zip(variables.controlled, target.setpoint_given_up.tolist()) if lost

@@ -48,6 +48,16 @@ class Target:
     distant: bool  # whether it lies beyond a turn of a gain, where the NMPC would not go by itself
 
 
+def _steered(rates: list[ca.SX], states: list[ca.SX], moved: ca.SX) -> set[int]:
+    """The states that a move reaches, directly or through others."""
+    found: list[int] = []
+    while True:
+        sources = ca.vertcat(moved, *(states[i] for i in found))
+        if (reached := [i for i, rate in enumerate(rates) if ca.depends_on(rate, sources)]) == found:
+            return set(found)
+        found = reached
+
+
 class TargetStage:
     """Sequential quadratic programming from last cycle's target; at rest it is one small QP a cycle.
 
@@ -77,7 +87,10 @@ class TargetStage:
         watched = equations.pick(variables.watched)
         # An integrator that only has to stay within limits need not stand still: it is judged a horizon from now.
         acting = ca.vertcat(equations.rates[kept, 0], controlled[self._tracked.tolist(), 0])
-        filling = ca.DM([0 if ca.depends_on(acting, state[i]) else 1 / horizon for i in kept])
+        free = [not ca.depends_on(acting, state[i]) for i in kept]
+        # So is a state that no move reaches. Where a passing disturbance would take it much later is no reason to act.
+        steered = _steered(rates, entries(state), inputs[variables.manipulated.tolist(), 0])
+        filling = ca.DM([1 / horizon if one or i not in steered else 0 for i, one in zip(kept, free)])
         present = ca.SX.sym("present", len(kept))
         balances = equations.rates[kept, 0] - filling * (state[kept, 0] - present) if kept else ca.SX(0, 1)
         rows = ca.vertcat(balances, watched[[*self._tracked.tolist(), *self._limited.tolist()], 0])
@@ -93,13 +106,8 @@ class TargetStage:
         self._by_rank = (np.unique(goal_ranks)[:, None] == goal_ranks).astype(float)
         # Limits that the balances keep by themselves bound the search, which could else find an unphysical root.
         low, high = (np.append(limits[self._kept], variables.low) for limits in limits_of(spec.states))
-        judged = (
-            np.append(
-                [names[i] in variables.watched[count:] or one > 0 for i, one in zip(kept, filling.elements())],
-                variables.low,
-            )
-            != 0
-        )
+        judged = np.zeros(len(low), bool)
+        judged[: len(kept)] = [names[i] in variables.watched[count:] or one for i, one in zip(kept, free)]
         self._floor, self._ceiling = np.where(judged, -np.inf, low), np.where(judged, np.inf, high)
         self._programme = Programme(moved.numel(), rows.numel())
         self._row_low, self._row_high, self._importance = np.array([[0.0], [0.0], [1.0]]).repeat(rows.numel(), axis=1)
