@@ -86,6 +86,8 @@ def _do_mpc(loop: ClosedLoop, peer: Peer) -> Any:
     mpc, step, values = do_mpc.controller.MPC(model), service.horizon / STAGES, equations().values
     mpc.set_param(n_horizon=STAGES, t_step=step, n_robust=int(bool(service.robust)), collocation_ni=2)
     mpc.settings.supress_ipopt_output()
+    # With looser pivots MUMPS misjudges the tree's inertia, and IPOPT takes thousands of steps in place of thirty.
+    mpc.settings.nlpsol_opts["ipopt.mumps_pivtol"] = 1e-3
     cost = peer.cost(values, model.tvp["setpoint"])
     mpc.set_objective(lterm=cost, mterm=cost)
     mpc.set_rterm(u=np.array(peer.moves))
