@@ -8,6 +8,8 @@ integrates over one step, u is the inputs, and w the coded parameters and the cl
 h gives the outputs and y is their measurements. sd is the noise and the model's own error together, w₀ the prior's
 mean and λ its precision; sd, and λ for the weights, are estimated anew between rounds of Levenberg-Marquardt steps.
 Segments are not made to join: short ones lead in from a poor guess, and whole experiments finish the fit.
+
+A fit that is `drifting` takes most of the model's error for a slow disturbance, and whitens the errors before the sum.
 """
 
 from collections.abc import Mapping
@@ -23,13 +25,18 @@ from ...models import ModelFile
 from ...models.integration import SINGLE_STEP, Scheme
 from .dynamics import Dynamics, Trainable
 from .grid import Grid
-from .optimiser import Descent, Prior, correlation_rows
+from .lasting_errors import Whitening, lasting_samples
+from .optimiser import Descent, Prior
 from .states import state_magnitudes, state_ranges
 
 # Standard deviations beyond which an error counts linearly, so that an outlier cannot decide the fit.
-_HUBER = 3.0
+_HUBER, _NO_CAP = 3.0, 1e3
 # Full credit for the correlation of errors left closures too stiff in cross-validation, and none too loose.
 _LASTING_POWER = 0.25
+# Of the model's error variance, a drifting fit takes this share as white: a wrong equation errs quickly too.
+_WHITE_SHARE = 0.1
+# A run's first sample has next to no model error in it yet, so it pins the start. A share of the standard deviation.
+_ERROR_AT_START = 0.1
 # A run is cut where an error in its state would grow this much, but into no more than so many segments.
 _MOST_GROWTH, _MOST_SEGMENTS = 1e3, 100
 # Falls in the sum of squares that end a round, and the whole fit. Noise alone gives about one for each unknown.
@@ -78,8 +85,8 @@ def short_segments(grid: Grid, most: int) -> np.ndarray:
 
 
 class Shooting(Generic[Form_co]):
-    def __init__(self, spec: ModelFile, grid: Grid, start: Fit[Form_co]) -> None:
-        self.grid, self.fit = grid, start
+    def __init__(self, spec: ModelFile, grid: Grid, start: Fit[Form_co], drifting: bool = False) -> None:
+        self.grid, self.fit, self._drifting = grid, start, drifting
         self.dynamics = Dynamics(spec, start.forms, scheme=start.scheme)
         self._none = np.zeros((len(grid), 0))
         self._adapt_scheme()
@@ -147,6 +154,7 @@ class Shooting(Generic[Form_co]):
         unknowns = np.concatenate([fit.static[: self._free], np.zeros(self._anchors.size)])
         descent = Descent(self._misfit, self._linearise, unknowns, prior)
         self._weight, self._cap = self._used / grid.sensors.spread, np.ones(len(grid.sensors.spread))
+        self._whitenings: dict[int, Whitening] = {}
         with np.errstate(all="ignore"):
             self._misfit(unknowns)
         for index in range(rounds):
@@ -225,9 +233,15 @@ class Shooting(Generic[Form_co]):
         self._states = self.dynamics.run(grid, self._begins, starts, self._static)
         (self._predicted,) = self.dynamics.outputs.rows(self._states, grid.sampled_inputs, self._none, self._static)
         self._errors = np.where(self._used, grid.misfit(self._predicted), 0)
-        size = np.abs(self._errors * self._weight)
+        self._residuals = self._whitened(self._errors * self._weight)
+        size = np.abs(self._residuals)
         capped = np.minimum(size, self._cap)
         return float(np.sum(capped * (2 * size - capped)))
+
+    def _whitened(self, values: np.ndarray) -> np.ndarray:
+        for output, whitening in self._whitenings.items():
+            whitening.apply(values[:, output])
+        return values
 
     def _reweigh(self) -> None:
         """Errors that last for many rows say less than white noise of the same size, and count for less."""
@@ -239,34 +253,49 @@ class Shooting(Generic[Form_co]):
             errors[:, output] = errors[:, output].clip(-ceiling, ceiling)
         excess = ((errors**2 - used * noise**2).sum(axis=0) / count).clip(0)
         self.model_error = excess = excess if self._known_error is None else self._known_error
-        sd = np.sqrt(noise**2 + excess + SHARED_ERROR * excess.mean() * (excess > noise.mean(axis=0) ** 2))
+        shared = excess + SHARED_ERROR * excess.mean() * (excess > noise.mean(axis=0) ** 2)
+        sd = np.sqrt(noise**2 + shared)
         floor = np.where(count > 3 * self._free, 0.01, 0.7) if not grid.sensors.declared.all() else 0.7
         sd *= np.sqrt(((errors / sd) ** 2).sum(axis=0) / count).clip(floor) if not excess.any() else 1
         lasting = np.ones(len(spread))
         if self.dynamics.spec.states:
-            lasting[:] = [correlation_rows(column[rows]) for column, rows in zip((errors / sd).T, used.T)]
+            lasting = lasting_samples(errors / sd, used)
+            if self._drifting:
+                self._expect_drift(sd**2 - shared, shared, lasting)
+                return
             # Among themselves the outputs count by their independent samples, or a dense one would drown a lab's.
             independent = used.sum(axis=0) / lasting
             lasting *= independent.sum() / max((used.sum(axis=0) / lasting**_LASTING_POWER).sum(), 1) or 1
-            # A run's first sample has no model error in it yet, so it pins the start.
-            sd[self._begins] = np.minimum(sd, noise + 0.1 * sd)[self._begins] / np.sqrt(lasting)
+            sd[self._begins] = np.minimum(sd, noise + _ERROR_AT_START * sd)[self._begins] / np.sqrt(lasting)
         self._weight, self._cap = (
             used / (sd * spread * np.sqrt(lasting)),
-            np.where(self._begins[:, None], 1e3, _HUBER / np.sqrt(lasting)),
+            np.where(self._begins[:, None], _NO_CAP, _HUBER / np.sqrt(lasting)),
         )
+
+    def _expect_drift(self, noise: np.ndarray, model_error: np.ndarray, lasting: np.ndarray) -> None:
+        """Both are variances, in spreads."""
+        grid, run = self.grid, np.cumsum(self._begins) - 1
+        age = grid.seconds - grid.seconds[self._begins][run]
+        white = noise + np.where(self._begins, _ERROR_AT_START**2, _WHITE_SHARE)[:, None] * model_error
+        for output in np.flatnonzero(self._used.any(axis=0)).tolist():
+            rows, drift = np.flatnonzero(self._used[:, output]), (1 - _WHITE_SHARE) * model_error[output]
+            self._whitenings[output] = Whitening.of(
+                rows, run[rows], age[rows], white[rows, output], drift, lasting[output]
+            )
+        self._cap = np.where(self._begins[:, None], _NO_CAP, _HUBER)
 
     def _linearise(self) -> tuple[np.ndarray, np.ndarray]:
         grid, free, count = self.grid, self._free, len(self._ranges)
         _, slopes = self.dynamics.output_slopes.rows(self._states, grid.sampled_inputs, self._none, self._static)
         jacobian = slopes[:, :, :count] @ self._state_sensitivities()
         jacobian[:, :, :free] += slopes[:, :, count : count + free]
-        size = np.abs(self._errors * self._weight)
-        weight = self._weight * np.sqrt(self._cap / np.maximum(size, self._cap))
         saturated = (grid.outputs >= grid.sensors.high) | (grid.outputs <= grid.sensors.low)
-        jacobian *= np.where(saturated & (self._errors == 0), 0, weight)[..., None]
+        jacobian *= np.where(saturated & (self._errors == 0), 0, self._weight)[..., None]
         if not np.isfinite(jacobian.sum()):
             jacobian = np.nan_to_num(jacobian).clip(-1e100, 1e100)
-        residuals = self._errors * weight
+        robust = np.sqrt(self._cap / np.maximum(np.abs(self._residuals), self._cap))
+        jacobian, residuals = self._whitened(jacobian), self._residuals * robust
+        jacobian *= robust[..., None]
         total = free + self._anchors.size
         curvature, gradient = np.zeros((total, total)), np.zeros(total)
         edges = np.append(np.flatnonzero(self._begins), len(grid))

@@ -5,10 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...common.pages import rounded
 from ...models import Model
+from ..numerics.grid import Grid
 from ..steps.adequacy import FAIR, GOOD, relative_errors
-from ..steps.step4_fine_tuning import WITHOUT_CLOSURES, Tuned
+from ..steps.step4_fine_tuning import DRIFTING, WITHOUT_CLOSURES, Tuned
 from .assembly import rmse
+from .growing_errors import longest_run, longest_stretch, understated_outputs, widened_ranges
 from .yardstick import linear_run
 
 # Beyond this many times an output's variation a run has diverged, and its error is no figure to quote.
@@ -22,7 +25,10 @@ def concluded(model: Model, tuned: Tuned) -> Model:
     """The model with the linear yardstick and the verdict among its scores."""
     linear = rmse(model.spec, tuned.grid.for_scoring, linear_run(model.spec, tuned.grid))
     model = replace(model, scores={**model.scores, "validation_rmse_linear": linear})
-    return replace(model, scores={**model.scores, "verdict": verdict(model, tuned)})
+    growing = understated_outputs(model, tuned)
+    text = " ".join([verdict(model, tuned), *([_on_growth(model, tuned.grid, growing)] if growing else [])])
+    ranges = widened_ranges(model, tuned.grid, growing)
+    return replace(model, scores={**model.scores, "validation_range": ranges, "verdict": text})
 
 
 def verdict(model: Model, tuned: Tuned) -> str:
@@ -65,8 +71,19 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + more
 
 
+def _on_growth(model: Model, grid: Grid, outputs: list[str]) -> str:
+    held_out, logged = (
+        f"{rounded(seconds / model.spec.seconds, 3)} {model.spec.time_unit}"
+        for seconds in (longest_stretch(grid), longest_run(grid, grid.source))
+    )
+    return (
+        f"The error grows with a run's length, as {_listed(outputs)} integrate{'s' if len(outputs) == 1 else ''}: "
+        f"the stated error is for runs of {held_out}, and the upper end of its range for {logged}."
+    )
+
+
 def _against_textbook(model: Model, tuned: Tuned) -> str:
-    if tuned.chosen == WITHOUT_CLOSURES:
+    if tuned.chosen.removesuffix(DRIFTING) == WITHOUT_CLOSURES:
         return "No learned closure validated better than a constant, so this is the textbook model."
     rival = "The textbook model, with a fitted constant for each closure,"
     if relative_errors(tuned.grid.for_scoring, tuned.held_out[WITHOUT_CLOSURES]).max() >= _FAILED:

@@ -17,9 +17,10 @@ from .step2_inputs import Choice
 from .step3_formulas import Proposals
 from .step3_training import Recipe, table_of
 from .step4_terms import reselected
-from .validation import choose, confined, held_out_run, loss, nested, stitched, training_begins, unrefuted
+from .validation import choose, confined, drifts, held_out_run, loss, nested, stitched, training_begins, unrefuted
 
 WITHOUT_CLOSURES = "no closures"  # a fitted constant in each one's place
+DRIFTING = ", allowing for drift"  # ends a label
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Candidate:
     short_runs_first: bool = True
     frozen: bool = False  # not even its parameters are fitted
     flexible: bool = False  # it must beat the others clearly, and lose no fold
+    drifting: bool = False  # see `Shooting`
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def tune_closures(
     recipes = {name: _within_family(profiles, name, recipe, filtered) for name, recipe in recipes.items()}
     trained = Fit({name: recipe.make() for name, recipe in recipes.items()}, profiles.codes, states)
     if not recipes:
-        return compete(spec, grid, trained, [_resuming(WITHOUT_CLOSURES, baseline)], workers)
+        return compete(spec, grid, trained, [_resuming(WITHOUT_CLOSURES, baseline)], workers, with_drift=True)
     simple, affine = _simple(profiles, choices, recipes, grid, trained, filtered, workers)
     networks = _networks(profiles, choices, recipes, states, affine, fine_tune, filtered)
     candidates = simple + networks
@@ -84,7 +86,7 @@ def tune_closures(
         candidates = _with_formulas(
             simple, networks, Candidate("", recipes, profiles.codes, states, fine_tune), formulas
         )
-    tuned = compete(spec, grid, trained, candidates, workers)
+    tuned = compete(spec, grid, trained, candidates, workers, with_drift=True)
     if not (formulas and formulas.most_terms and fine_tune and spec.states):
         return tuned
     # With few or noisy samples the table suggests the wrong terms; the simulation tells them apart better.
@@ -92,7 +94,7 @@ def tune_closures(
     (fit,) = workers.map("Choosing terms through the simulation", reselected, [(spec, grid, tuned.fit, wanted)])
     place = next(index for index, candidate in enumerate(candidates) if candidate.label in formulas.sets)
     candidates.insert(place, _resuming("polynomials chosen through the simulation", fit))
-    return compete(spec, grid, trained, candidates, workers, tuned)
+    return compete(spec, grid, trained, candidates, workers, tuned, with_drift=True)
 
 
 def compete(
@@ -102,23 +104,36 @@ def compete(
     candidates: list[Candidate],
     workers: Workers,
     earlier: Tuned | None = None,
+    with_drift: bool = False,
 ) -> Tuned:
     """Cross-validate the candidates, simplest first, and fit the winner to all the data.
 
     `typical` shows where free runs must be cut to stay stable. Candidates that `earlier` has tried are not tried again.
+    `with_drift` fits the best ones once more, allowing for drift, and lets those compete too.
     """
     begins, by_label = Shooting(spec, grid, typical).stable_segments(), dict(earlier.fold_fits) if earlier else {}
-    new = [candidate for candidate in candidates if candidate.label not in by_label]
-    tasks = [(spec, grid, begins, candidate, fold) for candidate in new for fold in range(FOLDS)]
-    fits = workers.map(f"Fine-tuning {'further' if earlier else 'through the simulation'}", _fit, tasks)
-    by_label |= {candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(new)}
+
+    def cross_validate(title: str, entrants: list[Candidate]) -> None:
+        new = [candidate for candidate in entrants if candidate.label not in by_label]
+        tasks = [
+            (spec, grid, begins, c, fold, by_label[c.label.removesuffix(DRIFTING)][fold] if c.drifting else None)
+            for c in new
+            for fold in range(FOLDS)
+        ]
+        fits = workers.map(title, _fit, tasks)
+        by_label.update({candidate.label: fits[FOLDS * i : FOLDS * (i + 1)] for i, candidate in enumerate(new)})
+
+    cross_validate(f"Fine-tuning {'further' if earlier else 'through the simulation'}", candidates)
+    if with_drift and (again := _allowing_for_drift(grid, candidates, by_label)):
+        cross_validate("Allowing for drift", again)
+        candidates = [*candidates, *again]
     held_out = {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
     candidates = [candidates[index] for index in unrefuted(grid, [by_label[c.label] for c in candidates])]
     predictions, flexible = [held_out[c.label] for c in candidates], [c.flexible for c in candidates]
-    winner = candidates[choose(grid, predictions, flexible, range(FOLDS))]
+    winner = candidates[choose(grid, predictions, flexible, range(FOLDS), _drifting(candidates))]
     # A simple winner is there by default, not by luck, and is not charged with a rejected network's failure.
     rivals = [candidate for candidate in candidates if winner.flexible or not candidate.flexible]
-    picks = nested(grid, [held_out[c.label] for c in rivals], [c.flexible for c in rivals])
+    picks = nested(grid, [held_out[c.label] for c in rivals], [c.flexible for c in rivals], _drifting(rivals))
     labels = [rivals[index].label for index in picks]
     if earlier and winner.label == earlier.chosen:
         return replace(earlier, held_out=held_out, fold_fits=by_label, nested=labels)
@@ -128,6 +143,26 @@ def compete(
     )
     final = min(finals, key=lambda fit: loss(grid, fit.predicted))
     return Tuned(grid, final, winner.label, held_out, by_label, labels, bool((begins & ~grid.first).any()))
+
+
+def _allowing_for_drift(
+    grid: Grid, candidates: list[Candidate], fold_fits: Mapping[str, list[Fit[Form]]]
+) -> list[Candidate]:
+    """The best simple candidate and the best flexible one as drifting fits, if even the better leaves lasting errors.
+
+    A plain fit bends the model to follow a disturbance that no input shows; a drifting one neglects what a wrong
+    equation does slowly. Only held-out runs can tell which of the two the errors are.
+    """
+    runs = {c.label: stitched(grid, [fit.predicted for fit in fold_fits[c.label]]) for c in candidates if c.tuned}
+    ranked = sorted((c for c in candidates if c.tuned), key=lambda c: loss(grid.for_scoring, runs[c.label]))
+    if not (ranked and drifts(grid.for_scoring, runs[ranked[0].label])):
+        return []
+    best = [c for flexible in (False, True) for c in [c for c in ranked if c.flexible == flexible][:1]]
+    return [replace(c, label=c.label + DRIFTING, drifting=True) for c in best]
+
+
+def _drifting(candidates: list[Candidate]) -> list[int]:
+    return [index for index, candidate in enumerate(candidates) if candidate.drifting]
 
 
 def _resuming(label: str, fit: Fit[Form]) -> Candidate:
@@ -273,13 +308,13 @@ def _fit(
     if start is None or not resumed:
         forms = {name: recipe.make(fold) for name, recipe in candidate.recipes.items()}
         start = Fit(forms, candidate.codes, candidate.states)
-    shooting = Shooting(spec, grid, start)
+    shooting = Shooting(spec, grid, start, candidate.drifting)
     if not candidate.tuned:
         shooting.tune(cuts, used, rounds=4, free=0 if candidate.frozen else len(start.codes))
     else:
         if candidate.short_runs_first and not resumed and spec.states:
             shooting.tune(short_segments(grid, max(120 // len(spec.states), 4)) & used | cuts, used, rounds=3)
-        shooting.tune(cuts, used, rounds=effort(shooting) * (2 if resumed else 1))
+        shooting.tune(cuts, used, rounds=effort(shooting) * (2 if resumed and fold is None else 1))
     # Fine-tuning can move a pole into a formula's range; the formula as it was screened is then the safe one.
     if any(isinstance(form, Formula) and not form.is_defined() for form in shooting.fit.forms.values()):
         shooting = Shooting(spec, grid, start)

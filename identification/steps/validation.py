@@ -1,6 +1,6 @@
 """Held-out runs made as `predict` would make them, and the choice among candidates that rests on them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,13 @@ from ...models import ModelFile
 from ..closures.interface import Form
 from ..numerics.floors import above_zero
 from ..numerics.grid import FOLDS, Grid
+from ..numerics.lasting_errors import lasting_samples
 from ..numerics.shooting import SHARED_ERROR, Fit, Shooting
 
 # In the mean squared error: a difference below the first is a tie, and a flexible closure must win by the second.
 _TIE, _CLEAR = 0.05, 0.1
 _WITHIN_NOISE, _REFUTED = 1.0, 2.0  # mean squared errors, in the noise's variance
+_LASTING_SAMPLES = 3  # Errors that pass sooner than this are as good as white.
 _BLOCKS = 12  # for the standard error of a difference
 _RESTART_ROWS = 10  # set the state where an unstable run has to begin anew
 
@@ -77,10 +79,26 @@ def unrefuted(grid: Grid, fold_fits: Sequence[Sequence[Fit[Form]]]) -> list[int]
     return [index for index, own in enumerate(worst) if not (decisive and own > _REFUTED)]
 
 
-def choose(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], folds: Sequence[int]) -> int:
+def drifts(grid: Grid, predicted: np.ndarray | None) -> bool:
+    """Whether a run's errors are well above the noise, and last."""
+    assert predicted is not None
+    errors = np.nan_to_num(grid.misfit(predicted) / grid.noise).clip(-1e6, 1e6)
+    large = (errors**2).sum(axis=0) > _REFUTED * grid.seen.sum(axis=0)
+    return grid.dynamic and bool((large & (lasting_samples(errors, grid.seen) > _LASTING_SAMPLES)).any())
+
+
+def choose(
+    grid: Grid,
+    predictions: Sequence[np.ndarray],
+    flexible: Sequence[bool],
+    folds: Sequence[int],
+    drifting: Collection[int] = (),
+) -> int:
     """The candidates come simplest first. Only the rows of these `folds` are looked at.
 
-    A flexible one runs only if it clearly beats the best of the others, and loses no fold by more than chance.
+    A flexible one runs only if it clearly beats the best of the others, and loses no fold by more than chance. Of those,
+    one that was fitted as `drifting` goes first unless it is worse beyond chance: the others may have learned a drift
+    as a law, which held-out parts of the same log hardly show.
     """
     grid = grid.for_scoring
     surprises = np.array([_surprise(grid, predicted, np.isin(grid.folds, folds)) for predicted in predictions])
@@ -96,12 +114,20 @@ def choose(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[boo
         return gain > max(_CLEAR, error) and all(gain > -error for gain, error in in_folds)
 
     winners = [index for index in np.flatnonzero(flexible).tolist() if wins(index)]
+    for index in winners:
+        if index in drifting:
+            excess, error = _with_error(surprises[index] - min(surprises[winners], key=np.sum))
+            if excess <= error:
+                return index
     return winners[_simplest_as_good(surprises[winners])] if winners else incumbent
 
 
-def nested(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool]) -> list[int]:
+def nested(
+    grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], drifting: Collection[int] = ()
+) -> list[int]:
     """For each fold the candidate that the other folds choose, so that its error does not profit from the choice."""
-    return [choose(grid, predictions, flexible, [f for f in range(FOLDS) if f != fold]) for fold in range(FOLDS)]
+    others = ([f for f in range(FOLDS) if f != fold] for fold in range(FOLDS))
+    return [choose(grid, predictions, flexible, folds, drifting) for folds in others]
 
 
 def _surprise(grid: Grid, predicted: np.ndarray, rows: np.ndarray) -> np.ndarray:

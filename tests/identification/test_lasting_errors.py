@@ -1,0 +1,96 @@
+"""Errors that last: slow disturbances, and outputs that integrate. All data are simulated."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hybridloop.identification.numerics.grid import lay_out
+from hybridloop.identification.numerics.lasting_errors import Whitening, lasting_samples
+from hybridloop.identification.steps.validation import choose
+from hybridloop.models import ModelFile, predict
+from scipy.signal import lfilter
+
+from .test_identification import TANK, fitted, run_of, truth_of
+from .test_validation import known
+
+LAGGING = """
+[parameters]
+gain = { guess = 1 }
+lag = { guess = 10, min = 0.5 }
+[inputs]
+u = {}
+[states]
+x = { rate = "(gain * u - x) / lag", initial = 2 }
+[outputs]
+y = { equals = "x" }
+"""
+LEVEL = """
+[parameters]
+area = { guess = 10 }
+[inputs]
+u = {}
+[states]
+h = { rate = "(u - 1) / area", initial = 5 }
+[outputs]
+y = { equals = "h" }
+"""
+
+
+def drift(seed, rows, memory):
+    """Of unit variance in the end."""
+    kept = np.exp(-1 / memory)
+    return lfilter([np.sqrt(1 - kept**2)], [1, -kept], np.random.default_rng(seed).standard_normal(rows))
+
+
+def test_whitening_undoes_the_covariance_of_noise_and_drift():
+    run, age = np.array([0, 0, 0, 0, 1, 1, 1]), np.array([0, 1, 4, 5, 2, 3, 7.0])
+    white, rows, memory = np.linspace(0.1, 0.4, 7), np.array([0, 1, 3, 4, 6, 7, 8]), 6.0
+    # An Ornstein-Uhlenbeck process from zero. The mean gap within runs is 2.
+    covariance = np.exp(-np.abs(age - age[:, None]) / memory) - np.exp(-(age + age[:, None]) / memory)
+    covariance = 3 * covariance * (run == run[:, None]) + np.diag(white)
+    matrix = np.eye(9)[:, rows]
+    Whitening.of(rows, run, age, white, drift=3, lasting=1 + 2 * memory / 2).apply(matrix)
+    assert matrix[rows] @ covariance @ matrix[rows].T == pytest.approx(np.eye(7), abs=1e-12)
+
+
+def test_a_sensor_that_fits_badly_counts_as_much_as_its_neighbour_and_a_lab_value_for_more():
+    errors = np.random.default_rng(0).standard_normal((3000, 3))
+    errors[:, 0] = drift(1, 3000, 30)
+    used = np.column_stack([np.ones((3000, 2), bool), np.arange(3000) % 300 == 0])
+    bad, good, lab = lasting_samples(errors, used)
+    assert bad == good > 15
+    assert lab < 1.2
+
+
+def test_a_slow_disturbance_is_not_learned_as_a_gain():
+    inputs = {"u": np.repeat(np.random.default_rng(1).uniform(0.8, 1.2, 60), 10) + np.linspace(0, 1, 600)}
+    run, _ = run_of(known(LAGGING, gain=2, lag=4), rows=600, inputs=inputs)
+    swell = 0.4 * np.sin(np.arange(600) / 80)[:, None]
+    model = fitted(LAGGING, [replace(run, outputs=run.outputs + swell)]).model
+    assert model.scores["chosen"] == "no closures, allowing for drift"
+    assert model.parameters == pytest.approx({"gain": 2, "lag": 4}, rel=0.03)
+
+
+def test_errors_within_the_noise_get_no_second_fit():
+    model = fitted(LAGGING, [run_of(known(LAGGING, gain=2, lag=4))[0]]).model
+    assert list(model.scores["candidates"]) == ["no closures"]
+    assert "integrates" not in model.scores["verdict"]
+
+
+@pytest.mark.parametrize(("errors", "chosen"), [((0.05, 0.15, 0.09), 2), ((0.15, 0.15, 0.15), 1)])
+def test_a_network_that_allows_for_drift_goes_first_unless_it_is_surely_worse(errors, chosen):
+    grid = lay_out(ModelFile.parse(TANK), [run_of(truth_of(TANK))[0]])
+    runs = [grid.outputs + 0.5, grid.outputs + 0.1, grid.outputs + np.array(errors)[grid.folds, None]]
+    assert choose(grid, runs, [False, True, True], range(3)) == 1
+    assert choose(grid, runs, [False, True, True], range(3), drifting=[2]) == chosen
+
+
+def test_the_range_of_a_level_covers_a_run_as_long_as_its_log():
+    leaking = known(LEVEL, area=10).replace("u - 1", "u - 1.01")
+    steps = {"u": 1 + 0.3 * np.sign(np.sin(np.arange(600) / 3))}
+    run, new = (run_of(leaking, seed, rows=600, inputs=steps)[0] for seed in (0, 1))
+    model = fitted(LEVEL, [run]).model
+    error = np.sqrt(np.mean((predict(model, new)["y"] - new.outputs[:, 0]) ** 2))
+    assert error > 2 * model.scores["validation_rmse"]["y"]
+    assert error < model.scores["validation_range"]["y"][1] < 1.5 * error
+    assert "y integrates" in model.scores["verdict"]
