@@ -1,14 +1,16 @@
 """The command that writes a model file from logs alone."""
 
+import math
 import os
 import shlex
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import BadParameter, Option
 
-from .log_flags import reads_logs
+from .log_flags import pairs, reads_logs
 from .modelling import Logs, protect_inputs
 from .output import Json, result, say, table, working
 
@@ -28,6 +30,12 @@ def draft(
     ] = None,
     disturbance: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="An input that a controller cannot set.")
+    ] = None,
+    ranges: Annotated[
+        list[str] | None, Option("--range", metavar="COLUMN=LOW..HIGH", help="An input's limits.  [default: its logs']")
+    ] = None,
+    late: Annotated[
+        list[str] | None, Option(metavar="COLUMN=SECONDS", help="A lab result is logged so long after its sampling.")
     ] = None,
     service: Annotated[Path | None, Option(metavar="FILE", help="Also write a service file to start from.")] = None,
     bundle: Annotated[
@@ -55,6 +63,8 @@ def draft(
     units = _logged_units(logs, {label: reading.columns.get(label, label) for label in labels}, reading)
     spec, names = bare_model(
         inputs, outputs, inferred, columns=reading.columns, units=units | dict(reading.units), name=out.stem,
+        ranges={label: _range(text) for label, text in pairs("--range", ranges).items()},
+        late={label: _seconds(text) for label, text in pairs("--late", late).items()},
         time_unit=reading.time_unit if reading.time_unit in SECONDS else "s",
     )  # fmt: skip
     stated = {names[label]: unit for label, unit in reading.units.items()}
@@ -79,6 +89,21 @@ def draft(
         lines.append(f"Wrote {service}, for that bundle. {REVIEW}")
     data = {"model": out, "service": service, "bundle": bundle, "responses": list(map(asdict, found.responses))}
     result(as_json, {**data, "held_out_rmse": found.held_out_rmse, "warnings": found.warnings}, lines)
+
+
+def _range(text: str) -> tuple[float, float]:
+    with suppress(ValueError):
+        low, high = map(float, text.split(".."))
+        if -math.inf < low < high < math.inf:
+            return low, high
+    raise BadParameter(f"write {text!r} as LOW..HIGH, the smaller number first.", param_hint="--range")
+
+
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    raise BadParameter(f"write {text!r} as a number of seconds, zero or more.", param_hint="--late")
 
 
 def _write_with_schema(path: Path, text: str) -> None:

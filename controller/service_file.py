@@ -16,6 +16,8 @@ from ..plant_adapters.opcua.settings import NodeId, OpcUaSettings
 from ..plant_adapters.tags import Role, Tag
 from . import service_checks
 
+HORIZON_IN_RESPONSES = 6  # by default, and at the least
+
 
 def _in_order(profile: list[list[float]]) -> list[list[float]]:
     if not profile or any(len(point) != 2 for point in profile):

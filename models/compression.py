@@ -5,19 +5,33 @@ import math
 import numpy as np
 
 _SINGLE_PRECISION = 4e-7  # Historians keep 32-bit numbers.
+_FEWEST_RESULTS, _FINE = 8, 0.3  # of a held signal; its resolution is under this share of its usual jump
 _MOST_DIGITS = 12  # Beyond these, the arithmetic's own rounding would pass for a file's.
 
 
 def stored_samples(values: np.ndarray) -> np.ndarray:
-    """The corners of a signal that is mostly held or interpolated; any other signal whole."""
+    """The new values of a held signal, or the corners of an interpolated one; any other signal whole."""
     if len(values) < 8:
         return values
+    if is_held(values):
+        return values[np.append(True, np.diff(values) != 0)]
     corner = _corners(values)
     # A smooth signal bends over many rows running. A stored sample between two rows bends just those two.
     curved = np.convolve(corner, np.ones(5), "same") == 5
     if corner.mean() > 0.5 or 3 * curved.sum() > corner.sum() or not corner.any():
         return values
     return values[np.concatenate([[True], corner, [True]])]
+
+
+def is_held(values: np.ndarray) -> bool:
+    """Whether it mostly repeats its last result, as an analyser does. A coarse signal repeats too, but it moves from one
+    of its levels to the next.
+    """
+    jumps = np.abs(np.diff(values))
+    jumps = jumps[jumps > 0]
+    if not _FEWEST_RESULTS <= len(jumps) <= len(values) / 2:
+        return False
+    return bool(np.diff(np.unique(values)).min() < _FINE * np.median(jumps))
 
 
 def is_straight(values: np.ndarray) -> bool:

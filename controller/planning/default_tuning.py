@@ -9,12 +9,12 @@ from ...models import Model
 from ...models.integration import IntegrationError
 from ...models.model import state_scales
 from ..estimation.disturbances import DisturbedModel, likely_points, state_slopes
-from ..service_file import ServiceFile
+from ..service_file import HORIZON_IN_RESPONSES, ServiceFile
 from .nmpc import Weights
 from .variables import Variables
 
 # A horizon holds six response times, and up to ten if each still has ample cycles to average the noise over.
-_HORIZON_IN_RESPONSES, _MOST_RESPONSES, _AMPLE_CYCLES, _FASTEST_CYCLES = 6, 10, 8, 2.5
+_MOST_RESPONSES, _AMPLE_CYCLES, FASTEST_CYCLES = 10, 8, 2.5
 # Robust feedback has a bandwidth of at least twice an unstable pole (Skogestad and Postlethwaite, 2005, section 5.9),
 # and the estimator and the NMPC, which act in series, each get half of that time.
 _UNSTABLE_SHARE = 0.25
@@ -40,11 +40,11 @@ def response_time(service: ServiceFile, model: Model) -> float:
     assert service.horizon is not None
     if service.nmpc.response_time:
         return service.nmpc.response_time
-    shortest, longest = service.horizon / _MOST_RESPONSES, service.horizon / _HORIZON_IN_RESPONSES
+    shortest, longest = service.horizon / _MOST_RESPONSES, service.horizon / HORIZON_IN_RESPONSES
     calm = min(max(_AMPLE_CYCLES * service.sample_time, shortest), longest)
     if (growth := growth_rate(model)) * service.horizon > 1:
         calm = min(calm, _UNSTABLE_SHARE / growth)
-    return max(calm, _FASTEST_CYCLES * service.sample_time)
+    return max(calm, FASTEST_CYCLES * service.sample_time)
 
 
 def setpoint_lag(service: ServiceFile, model: Model, period: float) -> float:
@@ -54,7 +54,7 @@ def setpoint_lag(service: ServiceFile, model: Model, period: float) -> float:
     assert service.horizon is not None
     if service.nmpc.response_time or growth_rate(model) * service.horizon <= 1:
         return 0.0
-    return max(service.horizon / _HORIZON_IN_RESPONSES - period, 0)
+    return max(service.horizon / HORIZON_IN_RESPONSES - period, 0)
 
 
 def default_weights(

@@ -9,7 +9,7 @@ from ...models import Experiment, InputError, ModelFile
 from ..numerics.workers import Progress
 from .data_checks import collinear, following, mirroring
 from .model_text import ModelWriter, Response
-from .records import FOLDS, Rows, Samples, Scale
+from .records import FOLDS, Rows, Samples, Sampling
 from .saturation import uncensored, with_sensor_limits
 from .search import Chosen, choose
 from .service_text import service_text
@@ -27,13 +27,13 @@ class Draft:
     responses: list[Response]
     held_out_rmse: dict[str, float]
     warnings: list[str]
-    _outputs: Mapping[str, tuple[Scale, float]] = field(repr=False)
-    _row: float = field(repr=False)
+    _outputs: Mapping[str, Sampling] = field(repr=False)
+    _rows: Rows = field(repr=False)
     _disturbances: Collection[str] = field(repr=False)
 
     def service_text(self, bundle: str) -> str:
         """A service file for the bundle at this path, which is relative to that file."""
-        return service_text(self.spec, self.responses, self._outputs, self._row, self._disturbances, bundle)
+        return service_text(self.spec, self.responses, self._outputs, self._rows, self._disturbances, bundle)
 
 
 def draft(
@@ -83,7 +83,7 @@ def draft(
         # Or a curve would be spent on the sensor's limit, which `identify` knows of and needs no closure for.
         if beyond := uncensored(chosen[name], spec.outputs[name]):
             chosen[name] = choose(beyond, moving, may_lead)
-        outputs[name] = samples.scale, float(np.median(np.diff(samples.places))) * rows.seconds
+        outputs[name] = Sampling.of(experiments, index, samples.scale)
         if looped:
             warnings.append(
                 f"the data look closed-loop: {name} foretells {', '.join(inputs[i] for i in looped)}. If a controller "
@@ -107,7 +107,7 @@ def draft(
     ]
     errors = {name: (one.curved or one.linear).error * one.fitter.samples.scale.sd for name, one in chosen.items()}
     drafted = ModelFile.parse(writer.text(warnings), "the draft")
-    return Draft(drafted, writer.responses, errors, warnings, outputs, rows.seconds, disturbances)
+    return Draft(drafted, writer.responses, errors, warnings, outputs, rows, disturbances)
 
 
 def _doubts(name: str, chosen: Chosen, inputs: Sequence[str]) -> Iterator[str]:

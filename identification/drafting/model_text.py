@@ -77,7 +77,7 @@ class ModelWriter:
         spread = scale.high - scale.low
         if used and not disturbance:
             fields = {"min": short(scale.low, spread), "max": short(scale.high, spread)} | fields
-            comment = "the range in the logs"
+            comment = "" if {"min", "max"} <= table.model_fields_set else "the range in the logs"
         else:
             # Readings outside the limits are left out, and what nobody sets may well go further than it has.
             room = 2 * spread or abs(scale.mean) or 1.0

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ...models import InputError, ModelFile
-from ...models.model_file import RESERVED
+from ...models.model_file import RESERVED, SECONDS
 from .toml_text import entry, quoted, sections
 
 
@@ -25,18 +25,28 @@ def bare_model(
     *,
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    late: Mapping[str, float] | None = None,
     name: str = "model",
     time_unit: str = "s",
 ) -> tuple[ModelFile, dict[str, str]]:
-    """Also gives each label's name in it. A label is a column, unless `columns` gives it another."""
-    columns, units = columns or {}, units or {}
+    """Also gives each label's name in it. A label is a column, unless `columns` gives it another.
+
+    `late` is the seconds after its sampling at which a value enters the logs.
+    """
+    columns, units, ranges, late = columns or {}, units or {}, ranges or {}, late or {}
     outputs = [*outputs, *(label for label in dict.fromkeys(inferred) if label not in outputs)]
     if not inputs or not outputs:
         raise InputError("a draft needs an --input, and an --output or --inferred column. Each flag can be repeated.")
     labels = [*inputs, *outputs]
-    for flag, given in (("--map", columns), ("--unit", units)):
-        for label in sorted(given.keys() - set(labels)):
-            raise InputError(f"{flag}: {label!r} is no input or output of the draft. They are {', '.join(labels)}.")
+    for flag, given, known, kind in (
+        ("--map", columns, labels, "input or output"),
+        ("--unit", units, labels, "input or output"),
+        ("--range", ranges, inputs, "input"),
+        ("--late", late, outputs, "output"),
+    ):
+        for label in sorted(given.keys() - set(known)):
+            raise InputError(f"{flag}: {label!r} is no {kind} of the draft. They are {', '.join(known)}.")
     sources = [columns.get(label, label).strip() for label in labels]
     for label, column in zip(labels, sources):
         if not column:
@@ -49,6 +59,8 @@ def bare_model(
     def line(label: str, **fields: object) -> str:
         column = columns.get(label, label)
         fields |= {"unit": units[label]} if units.get(label) else {}
+        fields |= dict(zip(("min", "max"), ranges.get(label, ())))
+        fields |= {"log_shift": -late[label] / SECONDS[time_unit]} if late.get(label) else {}
         fields |= {"column": column} if column != names[label] else {}
         return entry(names[label], fields | ({"inferred": True} if label in inferred else {}))
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...models import Experiment
+from ...models.compression import is_held
 from ...models.series import held_means
 from ...models.simulation import DEFAULT_WARMUP
 
@@ -35,11 +36,28 @@ class Scale:
 
 
 @dataclass(frozen=True)
+class Sampling:
+    """How an output is logged."""
+
+    scale: Scale
+    interval: float  # the usual seconds between its samples
+    held: bool  # whether it repeats each result until the next
+
+    @classmethod
+    def of(cls, experiments: Sequence[Experiment], output: int, scale: Scale) -> "Sampling":
+        seen = [np.isfinite(run.outputs[:, output]) for run in experiments]
+        gaps = np.concatenate([np.diff(run.seconds[rows]) for run, rows in zip(experiments, seen)])
+        values = np.concatenate([run.outputs[rows, output] for run, rows in zip(experiments, seen)])
+        interval = np.median(gaps) if len(gaps) else max(run.seconds[-1] for run in experiments)
+        return cls(scale, float(interval), is_held(values))
+
+
+@dataclass(frozen=True)
 class Rows:
     """The inputs' means over even rows, in standard deviations."""
 
     seconds: float  # of a row
-    as_logged: bool  # whether a row here is a row of the log
+    logged: float  # seconds of a row of the log
     scales: list[Scale]
     runs: list[np.ndarray]
 
@@ -54,7 +72,17 @@ class Rows:
             edges = step * np.arange(max(round(run.seconds[-1] / step), 1) + 2)
             own = np.append(run.seconds, edges[-1] + step)
             runs.append(np.array([held_means(own, s.standard(u), edges) for s, u in zip(scales, run.inputs.T)]))
-        return cls(step, merged == 1, scales, runs)
+        return cls(step, logged, scales, runs)
+
+    @property
+    def as_logged(self) -> bool:
+        return self.seconds == self.logged
+
+    def largest_change(self, index: int, seconds: float) -> float:
+        """Of an input within so long, in its own unit."""
+        apart = int(np.ceil(round(seconds / self.seconds, 6)))
+        changes = [np.abs(run[index, apart:] - run[index, :-apart]).max(initial=0) for run in self.runs]
+        return float(max(changes)) * self.scales[index].sd or np.inf
 
     @cached_property
     def lengths(self) -> list[int]:
