@@ -6,6 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 from scipy.linalg import eig, expm, null_space
+from scipy.sparse.csgraph import breadth_first_order
 
 from ...common.errors import suggest
 from ...models import InputError, Model
@@ -15,13 +16,12 @@ from ...models.functions import Evaluator
 from ...models.integration import Integrator
 from ...models.model import state_scales
 from ...models.model_file import limits_of
-from ..service_file import EstimatorSettings, RobustEstimatorSettings
+from ..service_file import HORIZON_IN_RESPONSES, EstimatorSettings, RobustEstimatorSettings
 from .sensor_errors import IMPERFECT, misfit, sensor_errors, shift_to_sensors
 
 # A hidden state that nothing has tested may be off by this many more of the free run's errors: with a trained error
 # model, and without.
 _UNTESTED_STRAYS, _UNTRAINED_STRAYS = 1, 2
-_HORIZON_IN_RESPONSES = 6
 _SLOW = 0.01, 2.0  # time constants in a horizon: a mode with fewer is an integrator, and one with more settles
 
 
@@ -72,7 +72,7 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
                 raise InputError(
                     f"estimator.{key}: {name!r} is listed twice, or cannot be used here. {suggest(name, known)}"
                 )
-    if given is None and _hides_slow_mode(model, sensed, settings.response_time):
+    if given is None and _hides_slow_mode(model, measured, settings.response_time):
         possible = list(dict.fromkeys([*(name for name in near if name in spec.closures), *spec.inputs, *possible]))
     order = [*tracked, *(possible if given is None else given)]
     state, inputs = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.channels))
@@ -100,20 +100,25 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
     return [*tracked, *chosen]
 
 
-def _hides_slow_mode(model: Model, sensed: set[str], response_time: float | None) -> bool:
+def _hides_slow_mode(model: Model, measured: Sequence[str], response_time: float | None) -> bool:
     """Whether a stable mode that outlasts the horizon lives mostly in hidden states, as a column's profile does.
 
     A disturbance beside a sensor would leave those states far from the plant's, and the model's gains with them. One
-    on an input is undone by the controller, so the model stays in step.
+    on an input is undone by the controller, so the model stays in step. But every sensor must feel that mode, or one
+    sensor's error would be passed through the input to parts of the model that have nothing to do with it.
     """
-    spec, horizon = model.spec, _HORIZON_IN_RESPONSES * (response_time or 0)
+    spec, horizon = model.spec, HORIZON_IN_RESPONSES * (response_time or 0)
+    sensed = spec.sources_of(*measured)
     if not horizon or sensed >= spec.states.keys():
         return False
     point = model.prior()[0], model.timing.steady(np.array([table.start for table in spec.inputs.values()]))
-    rates, left, right = eig(state_slopes(model, [point])[0], left=True)
+    rates, left, right = eig(slopes := state_slopes(model, [point])[0], left=True)
     slowest = int(rates.real.argmax())
     # Participation factors, which no choice of units changes.
     parts, hidden = np.abs(left[:, slowest] * right[:, slowest]), [name not in sensed for name in spec.states]
+    downstream = breadth_first_order(slopes.T != 0, parts.argmax(), return_predecessors=False)
+    if not all(spec.sources_of(name) & {list(spec.states)[i] for i in downstream} for name in measured):
+        return False
     return bool(_SLOW[0] < -rates[slowest].real * horizon < _SLOW[1] and parts[hidden].sum() > parts.sum() / 2)
 
 
@@ -127,7 +132,7 @@ def inventories(model: Model, measured: Sequence[str], response_time: float | No
     states, sensed = model.spec.states, model.spec.sources_of(*measured)
     slopes = np.abs(state_slopes(model, likely_points(model, 5))).max(axis=0, initial=0)
     slow, felt = (
-        slopes.diagonal() * _HORIZON_IN_RESPONSES * response_time < 1,
+        slopes.diagonal() * HORIZON_IN_RESPONSES * response_time < 1,
         (slopes * (1 - np.eye(len(states)))).any(axis=0),
     )
     hidden = slow & np.array([name not in sensed for name in states], bool)
