@@ -121,6 +121,7 @@ def accept(
     scenario: Annotated[Path, Argument(metavar="SCENARIO", help="The plant, its faults and the expectations.")],
     junit: Junit = None,
     plot: Plot = None,
+    out: Annotated[Path | None, Option(help="Write every cycle as CSV.")] = None,
     as_json: Json = False,
 ) -> None:
     """Test the service against a scenario of faults, over OPC UA on loopback. The real plant is never contacted."""
@@ -128,10 +129,10 @@ def accept(
     from ..simulator import Scenario
     from ..workflows import run_acceptance
 
-    for output in filter(None, (junit, plot)):
+    for output in filter(None, (junit, plot, out)):
         protect_inputs(output, [service, *_files_of(scenario)])
     with working():
-        outcomes = run_acceptance(ServiceFile.load(service), Scenario.open(scenario), plot)
+        outcomes = run_acceptance(ServiceFile.load(service), Scenario.open(scenario), plot, out)
     _report(
         scenario,
         outcomes,

@@ -109,7 +109,9 @@ class TestStand:
                 os.kill(self.service.engine.pid, signal.SIGSTOP if "solver-hang" in faults else signal.SIGKILL)
 
 
-def run_acceptance(service: ServiceFile, scenario: Scenario, plot: Path | None = None) -> list[Outcome]:
+def run_acceptance(
+    service: ServiceFile, scenario: Scenario, plot: Path | None = None, out: Path | None = None
+) -> list[Outcome]:
     """One outcome for each expectation, and one for the safety of every write."""
     with tempfile.TemporaryDirectory() as folder:
         stand = TestStand(service, scenario, Path(folder))
@@ -119,10 +121,12 @@ def run_acceptance(service: ServiceFile, scenario: Scenario, plot: Path | None =
             traces[:] = traces or [Trace(stand.service.controller)]
             traces[0].add(stand.rig.seconds, cycle, stand.rig.plant.truth(), stand.service.controller)
 
-        stand.observers += [record] * bool(plot)
+        stand.observers += [record] if plot or out else []
         with stand.rig:
             asyncio.run(stand.run(scenario.length(service.horizon or 10 * service.sample_time)))
     outcomes = [*stand.rig.outcomes(), stand.audit.outcome()]
+    if out and traces:
+        traces[0].series().write_csv(out)
     if plot and traces:
         table = [("expectation", "outcome"), *((o.name, "pass" if o.passed else f"FAIL: {o.detail}") for o in outcomes)]
         traces[0].write_plot(plot, f"Acceptance test {scenario.path.name}", ["Simulated plant."], table)
