@@ -16,6 +16,8 @@ MODULES = (
     "control",
     "plants",
     "batches",
+    "wastewater",
+    "eastman",
     "service",
     "diagnosis",
     "formulas",
