@@ -17,7 +17,7 @@ from .step2_inputs import Choice
 from .step3_formulas import Proposals
 from .step3_training import Recipe, table_of
 from .step4_terms import reselected
-from .validation import choose, confined, drifts, held_out_run, loss, nested, stitched, training_begins, unrefuted
+from .validation import confined, decide, drifts, held_out_run, loss, stitched, training_begins, unrefuted
 
 WITHOUT_CLOSURES = "no closures"  # a fitted constant in each one's place
 DRIFTING = ", allowing for drift"  # ends a label
@@ -130,11 +130,8 @@ def compete(
     held_out = {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
     candidates = [candidates[index] for index in unrefuted(grid, [by_label[c.label] for c in candidates])]
     predictions, flexible = [held_out[c.label] for c in candidates], [c.flexible for c in candidates]
-    winner = candidates[choose(grid, predictions, flexible, range(FOLDS), _drifting(candidates))]
-    # A simple winner is there by default, not by luck, and is not charged with a rejected network's failure.
-    rivals = [candidate for candidate in candidates if winner.flexible or not candidate.flexible]
-    picks = nested(grid, [held_out[c.label] for c in rivals], [c.flexible for c in rivals], _drifting(rivals))
-    labels = [rivals[index].label for index in picks]
+    best, picks = decide(grid, predictions, flexible, [index for index, c in enumerate(candidates) if c.drifting])
+    winner, labels = candidates[best], [candidates[index].label for index in picks]
     if earlier and winner.label == earlier.chosen:
         return replace(earlier, held_out=held_out, fold_fits=by_label, nested=labels)
     starts = sorted(by_label[winner.label], key=lambda fit: loss(grid, fit.predicted))[:2]
@@ -159,10 +156,6 @@ def _allowing_for_drift(
         return []
     best = [c for flexible in (False, True) for c in [c for c in ranked if c.flexible == flexible][:1]]
     return [replace(c, label=c.label + DRIFTING, drifting=True) for c in best]
-
-
-def _drifting(candidates: list[Candidate]) -> list[int]:
-    return [index for index, candidate in enumerate(candidates) if candidate.drifting]
 
 
 def _resuming(label: str, fit: Fit[Form]) -> Candidate:

@@ -130,6 +130,33 @@ def nested(
     return [choose(grid, predictions, flexible, folds, drifting) for folds in others]
 
 
+def decide(
+    grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], drifting: Collection[int] = ()
+) -> tuple[int, list[int]]:
+    """The winner, and the `nested` choice that its error is quoted from.
+
+    Among several flexible candidates one may win by luck. It is turned down if choosing among them, tried on the fold
+    that had no say, does worse beyond chance than choosing among the simple ones.
+    """
+    winner = choose(grid, predictions, flexible, range(FOLDS), drifting)
+    simple = [index for index, one in enumerate(flexible) if not one]
+    if not simple:
+        return winner, nested(grid, predictions, flexible, drifting)
+    # A simple winner is there by default, not by luck, and is not charged with a rejected network's failure.
+    plain = [predictions[index] for index in simple], [False] * len(simple)
+    safe = [simple[index] for index in nested(grid, *plain)]
+    if flexible[winner]:
+        bold = nested(grid, predictions, flexible, drifting)
+        with_all, with_simple = (
+            _surprise(grid.for_scoring, stitched(grid, [predictions[i] for i in picks]), np.ones(len(grid), bool))
+            for picks in (bold, safe)
+        )
+        excess, error = _with_error(with_all - with_simple)
+        if excess <= error:
+            return winner, bold
+    return simple[choose(grid, *plain, range(FOLDS))], safe
+
+
 def _surprise(grid: Grid, predicted: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Each row's share of the deviance e²/v + log v, as a mean over each output's samples and then over the outputs.
 

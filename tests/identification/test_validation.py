@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hybridloop.identification.numerics.grid import lay_out
 from hybridloop.identification.numerics.shooting import Fit
-from hybridloop.identification.steps.validation import choose, nested, unrefuted
+from hybridloop.identification.steps.validation import choose, decide, nested, unrefuted
 from hybridloop.models import Experiment, ModelFile, load_model, predict
 
 from ..support import LAG, model_of
@@ -59,6 +59,16 @@ def test_a_network_that_loses_a_fold_is_not_chosen():
     simple, flexible = grid.outputs + 0.2, grid.outputs + np.where(grid.folds == 1, 0.25, 0.02)[:, None]
     assert choose(grid, [simple, flexible], [False, True], range(3)) == 0
     assert choose(grid, [simple, grid.outputs + 0.15], [False, True], range(3)) == 1
+
+
+def test_a_network_that_won_among_rivals_by_luck_is_turned_down():
+    grid = lay_out(ModelFile.parse(TANK), [run_of(truth_of(TANK))[0]])
+    simple, steady = grid.outputs + 0.2, grid.outputs + 0.17
+    # Two folds would choose this one, and the third shows what that choice is worth.
+    erratic = grid.outputs + np.where(grid.folds == 1, 1, 0.02)[:, None]
+    assert decide(grid, [simple, steady], [False, True]) == (1, [1, 1, 1])
+    assert choose(grid, [simple, steady, erratic], [False, True, True], range(3)) == 1
+    assert decide(grid, [simple, steady, erratic], [False, True, True]) == (0, [0, 0, 0])
 
 
 def test_a_plant_that_drifts_gets_the_error_of_its_future():
