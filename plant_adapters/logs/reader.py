@@ -1,5 +1,6 @@
 """The one reader behind every command: files in, one log in time order out."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -44,7 +45,7 @@ def read_log(
             signals += _with_fine_times(read_signals(path, source, tags), source)
         notes += source.notes
     source = Source("+".join(map(str, paths)), options)
-    log = _within_windows(_merged(signals, source), source)
+    log = _within_windows(_merged(_told_apart(signals), source), source)
     return replace(
         log, name="+".join(path.name for path in paths), notes=notes + source.notes, from_historian=frozenset(own)
     )
@@ -104,6 +105,15 @@ def _with_fine_times(signals: list[Signal], source: Source) -> list[Signal]:
     if repeated.any():
         source.note(f"{repeated.sum()} rows repeat a time; the last value of each was kept.")
     return signals
+
+
+def _told_apart(signals: list[Signal]) -> list[Signal]:
+    """Where different entities would run together under one name, each takes its own."""
+    entities = Counter(name for name, _ in {(signal.name, signal.entity) for signal in signals})
+    return [
+        replace(s, name=s.entity, aliases=[s.name, *s.aliases]) if s.entity and entities[s.name] > 1 else s
+        for s in signals
+    ]
 
 
 def _merged(signals: list[Signal], source: Source) -> Log:

@@ -33,6 +33,7 @@ class Signal:
     bad: np.ndarray
     unit: str = ""
     aliases: list[str] = field(default_factory=list)
+    entity: str = ""  # whose values these are, if the file says so apart from the column's name
 
 
 def read_signals(path: Path, source: Source, tags: Collection[str]) -> list[Signal]:
@@ -67,8 +68,8 @@ def _table(
         if keys := find_tag_columns(rest, axis, numbers, source, tags) if len(blocks) == 1 else []:
             signals += _long(keys, [c for c in rest if all(c is not k for k in keys)], axis, lines, numbers, source)
         elif entity := sole_entity(rest):
-            states = [replace(c, name=entity, aliases=[c.name, *c.aliases]) for c in rest if c.name == "state"]
-            signals += _wide(states, axis, lines, numbers, source, path, {*tags, entity})
+            states = _wide(rest, axis, lines, numbers, source, path, tags)
+            signals += [replace(state, entity=entity, aliases=[entity, *state.aliases]) for state in states]
         else:
             signals += _wide(rest, axis, lines, numbers, source, path, tags)
         signals += _wide([c for c in axis.columns if _is_claimed(c, tags)], axis, lines, numbers, source, path, tags)

@@ -184,7 +184,7 @@ def test_one_channel_beside_an_empty_time_column(read):
     assert read(block + rows(lambda i: f"\t{i}.5", 30)).time.tolist() == list(range(0, 60, 2))
 
 
-def test_an_export_of_one_entity_takes_its_name(tmp_path):
+def test_exports_of_one_entity_each_take_its_name_only_if_they_clash(tmp_path):
     def export(entity, states, second):
         lines = "".join(f"{entity},{state},2025-01-15T08:0{i}:{second}.000Z\n" for i, state in enumerate(states))
         return write(tmp_path / f"{second}.csv", f"entity_id,state,last_changed\n{lines}")
@@ -194,7 +194,9 @@ def test_an_export_of_one_entity_takes_its_name(tmp_path):
 
     flow, outdoor = export("sensor.flow", [55, "unavailable", 56, 57], 10), export("sensor.outdoor", [5, 6, 7], 20)
     assert samples(read_log([flow, outdoor])) == {"sensor.flow": [55, 56, 57], "sensor.outdoor": [5, 6, 7]}
-    assert read_log(outdoor)["state"].tolist() == [5, 6, 7]
+    assert samples(read_log(outdoor)) == {"state": [5, 6, 7]}
+    assert read_log(outdoor)["sensor.outdoor"].tolist() == [5, 6, 7]
+    assert samples(read_log([outdoor, export("sensor.outdoor", [1, 2], 30)])) == {"state": [5, 1, 6, 2, 7]}
     for column in ("state", "sensor.outdoor"):
         assert read_experiments(spec(column), [outdoor])[0].outputs.ravel().tolist() == [5, 6, 7]
     with pytest.raises(InputError, match=r"'state' could be the column 'sensor\.flow' or 'sensor\.outdoor'"):
@@ -207,4 +209,4 @@ def test_a_state_among_other_columns_keeps_its_name(read):
 
 def test_an_entity_named_like_a_quality_is_a_tag(read):
     log = read("entity_id,state,last_changed\n" + rows(lambda i: f"sensor.air_quality,{i},2025-01-15T08:0{i}:00Z", 3))
-    assert samples(log) == {"sensor.air_quality": [0, 1, 2]}
+    assert log["sensor.air_quality"].tolist() == [0, 1, 2]
