@@ -29,7 +29,8 @@ class EngineProcess:
     """Restarts by itself from its last good state. Steps that it misses are made up in the next."""
 
     def __init__(self, model: Model, service: ServiceFile, cache: Path) -> None:
-        self.model, self._arguments = model, (model, service, cache)
+        # The engine shows nothing, and checking the page's units would load pint at every restart.
+        self.model, self._arguments = model, (model, service.model_copy(update={"display": {}}), cache)
         self._process: asyncio.subprocess.Process | None = None
         self._writer: asyncio.StreamWriter | None = None
         self._busy: asyncio.Task | None = None
