@@ -158,6 +158,7 @@ def trial(
     from ..simulator import Scenario
     from ..simulator.scenario import SERVICE_FAULTS
     from ..workflows import run_trial
+    from ..workflows.trace_plot import figure_rows
 
     for output in filter(None, (out, plot)):
         protect_inputs(output, [service, *_files_of(scenario)])
@@ -165,13 +166,7 @@ def trial(
         trace = run_trial(ServiceFile.load(service), Scenario.open(scenario) if scenario else None, duration)
     figures, whole_run = trace.figures(), trace.figures(whole_run=True)
     in_control = float((trace.series()["mode"] == 2).mean())
-    rows = [
-        (f"{kind.replace('_', ' ')} of {name}{span}", value)
-        for span, part in (("", figures), (", whole run", whole_run))
-        for kind, values in part.items()
-        for name, value in values.items()
-    ]
-    rows.append(("share of the time in control", in_control))
+    rows = [*figure_rows(trace), ("share of the time in control", in_control)]
     verdicts = [*(f"Shed at {seconds:g} s: {why}" for seconds, why in trace.sheds), *_verdicts(trace.outcomes)]
     if scenario and any(event.fault in SERVICE_FAULTS for event in Scenario.open(scenario).events):
         say(

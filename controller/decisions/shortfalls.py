@@ -31,6 +31,16 @@ def any_outside_zone(objectives: Iterable[ControlObjective], estimates: Mapping[
     )
 
 
+def setpoints_in_force(cycle: Cycle, objectives: Mapping[str, ControlObjective]) -> dict[str, float]:
+    """Where each ramp stands, unless this cycle's goals were set elsewhere, as they are in a step test."""
+    setpoints = {name: objective.ramped for name, objective in objectives.items()}
+    if goals := cycle.request and cycle.request.goals:
+        for (name, objective), aim, ramped in zip(objectives.items(), goals.setpoint, goals.ramped):
+            if objective.settings.tracks and aim != objective.setpoint:
+                setpoints[name] = float(ramped)
+    return setpoints
+
+
 class Offset:
     """Whether one variable has stayed to one side of its setpoint for two horizons, and is not closing in."""
 
@@ -84,12 +94,13 @@ class Shortfalls:
         elif plan and plan.status == "ok":
             self._hear(plan)
         estimate = cycle.result.estimate if cycle.result else None
+        setpoints = setpoints_in_force(cycle, objectives)
         for name, offset in self._offsets.items():
             if not (controlling and objectives[name].weight):
                 offset.forget()
             elif estimate:
                 index = cycle.names.index(name)
-                offset.note(objectives[name].ramped, float(estimate.values[index]), float(estimate.sd[index]))
+                offset.note(setpoints[name], float(estimate.values[index]), float(estimate.sd[index]))
 
     def _hear(self, plan: Plan | None) -> None:
         self._aimless.note(plan is not None and self._seeks_target and plan.target is None)
