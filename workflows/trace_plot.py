@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 ECONOMICS = "economics.value"
 _PURPLE = "#7b3fa0"
 _MOST_SPREADS, _MOST_EVENTS = 40, 200
-_LEAST_TIME_UNITS = 3  # in a run, for that unit to be its axis's
+_TIME_UNITS = ("h", 3600, 3), ("min", 60, 10), ("s", 1, 0)  # its seconds, and how many a run needs to be shown in it
 _LABEL_SHARE, _LABEL_PIXELS = 0.06, 18  # the widest label's share of a tablet's axis, and its height
 _NEAR_LIMIT = 0.3  # of a curve's range: a limit further off would flatten it
 
@@ -33,7 +33,7 @@ def figure_rows(trace: "Trace") -> list[tuple[str, float]]:
                 unit, scale, _ = units[name]
                 if span and rounded(value * scale) == rounded(in_control[kind][name] * scale):
                     continue
-                unit = f"{unit} × s".removeprefix(" × ") if kind == "integrated_error" else unit
+                unit = f"{unit} × s" if unit and kind == "integrated_error" else unit
                 rows.append((_with_unit(f"{kind.replace('_', ' ')} of {name}{span}", unit), value * abs(scale)))
     return rows
 
@@ -50,7 +50,7 @@ class TracePlot:
         self._units = display_units(service, trace.spec)
         length = self._series.time[-1]
         self._time_unit, self._seconds = next(
-            (pair for pair in (("h", 3600), ("min", 60)) if length >= _LEAST_TIME_UNITS * pair[1]), ("s", 1)
+            (unit, seconds) for unit, seconds, least in _TIME_UNITS if abs(length) >= least * seconds
         )
         controlled = sorted(service.controlled, key=lambda name: not service.controlled[name].tracks)
         names = list(dict.fromkeys([*controlled, *service.manipulated, *service.publish, *service.lab]))
