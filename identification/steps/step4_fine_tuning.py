@@ -17,7 +17,7 @@ from .step2_inputs import Choice
 from .step3_formulas import Proposals
 from .step3_training import Recipe, table_of
 from .step4_terms import reselected
-from .validation import confined, decide, drifts, held_out_run, loss, stitched, training_begins, unrefuted
+from .validation import confined, decide, drifts, held_out_run, loss, stitched, training_begins, unrefuted, within_noise
 
 WITHOUT_CLOSURES = "no closures"  # a fitted constant in each one's place
 DRIFTING = ", allowing for drift"  # ends a label
@@ -150,6 +150,8 @@ def _allowing_for_drift(
     A plain fit bends the model to follow a disturbance that no input shows; a drifting one neglects what a wrong
     equation does slowly. Only held-out runs can tell which of the two the errors are.
     """
+    if any(within_noise(grid, fold_fits[c.label]) for c in candidates):
+        return []  # There is no disturbance to allow for; large held-out errors are then extrapolation's.
     runs = {c.label: stitched(grid, [fit.predicted for fit in fold_fits[c.label]]) for c in candidates if c.tuned}
     ranked = sorted((c for c in candidates if c.tuned), key=lambda c: loss(grid.for_scoring, runs[c.label]))
     if not (ranked and drifts(grid.for_scoring, runs[ranked[0].label])):

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from ...models import ModelFile
 from ..closures.interface import Form
@@ -15,6 +16,7 @@ from ..numerics.shooting import SHARED_ERROR, Fit, Shooting
 # In the mean squared error: a difference below the first is a tie, and a flexible closure must win by the second.
 _TIE, _CLEAR = 0.05, 0.1
 _WITHIN_NOISE, _REFUTED = 1.0, 2.0  # mean squared errors, in the noise's variance
+_CHANCE = 0.01  # that noise alone refutes a fit of one output
 _LASTING_SAMPLES = 3  # Errors that pass sooner than this are as good as white.
 _BLOCKS = 12  # for the standard error of a difference
 _RESTART_ROWS = 10  # set the state where an unstable run has to begin anew
@@ -59,24 +61,32 @@ def loss(grid: Grid, predicted: np.ndarray | None) -> float:
     return float(_surprise(grid, predicted, np.ones(len(grid), bool)).sum())
 
 
+def _training_squares(grid: Grid, fits: Sequence[Fit[Form]]) -> tuple[np.ndarray, np.ndarray]:
+    """By fold and output: the sum of the squared training errors in units of the noise, and their number."""
+    runs = np.array([fit.predicted for fit in fits])
+    used = np.array([grid.seen & (grid.folds != fold)[:, None] for fold in range(len(fits))])
+    errors = np.nan_to_num(grid.misfit(runs) / grid.noise, nan=1e6).clip(-1e6, 1e6)
+    return (used * errors**2).sum(axis=1), used.sum(axis=1)
+
+
+def within_noise(grid: Grid, fits: Sequence[Fit[Form]]) -> bool:
+    """Whether a dynamic model fits its training data that well in every fold."""
+    squares, counts = _training_squares(grid, fits)
+    return grid.dynamic and bool((squares.sum(axis=1) <= _WITHIN_NOISE * counts.sum(axis=1)).all())
+
+
 def unrefuted(grid: Grid, fold_fits: Sequence[Sequence[Fit[Form]]]) -> list[int]:
-    """If some candidate fits all its training data to within the noise, those far from that are refuted.
+    """If some candidate fits all its training data to within the noise, those far from that in any output are refuted.
 
     Folds cannot show it when each is an extrapolation, as with a few unlike batches: there all candidates do badly.
     """
-
-    def misfit(fit: Fit[Form], fold: int) -> float:
-        assert fit.predicted is not None
-        used = grid.seen & (grid.folds != fold)[:, None]
-        return (
-            float(np.mean(np.nan_to_num(grid.misfit(fit.predicted) / grid.noise, nan=1e6)[used].clip(-1e6, 1e6) ** 2))
-            if used.any()
-            else 0
-        )
-
-    worst = [max(misfit(fit, fold) for fold, fit in enumerate(fits)) for fits in fold_fits]
-    decisive = grid.dynamic and min(worst) <= _WITHIN_NOISE
-    return [index for index, own in enumerate(worst) if not (decisive and own > _REFUTED)]
+    exact = [fits for fits in fold_fits if within_noise(grid, fits)]
+    if not exact:
+        return list(range(len(fold_fits)))
+    best, counts = min((_training_squares(grid, fits) for fits in exact), key=lambda pair: pair[0].sum())
+    # An output's noise may be understated, and a few samples can be far off by chance.
+    limit = np.maximum(_REFUTED * np.maximum(best, counts), chdtri(counts.clip(1), _CHANCE))
+    return [index for index, fits in enumerate(fold_fits) if (_training_squares(grid, fits)[0] <= limit).all()]
 
 
 def drifts(grid: Grid, predicted: np.ndarray | None) -> bool:

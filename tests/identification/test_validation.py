@@ -175,3 +175,13 @@ def test_a_candidate_that_cannot_fit_to_the_noise_is_refuted_only_by_one_that_ca
         3,
     ]
     assert unrefuted(grid, [off_by(30, 30, 30), off_by(3, 3, 3)]) == [0, 1]
+
+
+def test_outputs_that_fit_well_do_not_hide_one_that_refutes_a_candidate():
+    text = TANK.replace("[closures]", 'z = { equals = "2 * h" }\n[closures]')
+    grid = lay_out(ModelFile.parse(text), [run_of(truth_of(text))[0]])
+    fits = [
+        [Fit({}, np.zeros(0), np.zeros(0), predicted=grid.outputs + noises * grid.noise)] * 3
+        for noises in ([0.7, 1.6], [0.9, 0.9])
+    ]
+    assert unrefuted(grid, fits) == [1]
