@@ -3,17 +3,16 @@
 import math
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from ..common.pages import BLACK, BLUE, GREEN, GREY, ORANGE, Page, Panels, rounded
+from ..controller import ServiceFile
 from ..controller.decisions.supervisor import Mode
 from ..controller.monitoring.display import display_units
 from ..controller.service_file import value_at
-
-if TYPE_CHECKING:
-    from .trace import Trace
+from ..models import ModelFile, Series
 
 ECONOMICS = "economics.value"
 _PURPLE = "#7b3fa0"
@@ -23,7 +22,24 @@ _LABEL_SHARE, _LABEL_PIXELS = 0.06, 18  # the widest label's share of a tablet's
 _NEAR_LIMIT = 0.3  # of a curve's range: a limit further off would flatten it
 
 
-def figure_rows(trace: "Trace") -> list[tuple[str, float]]:
+class Record(Protocol):
+    """What the page needs of a `Trace`."""
+
+    service: ServiceFile
+    marks: list[tuple[float, str]]
+    samples: dict[str, list[tuple[float, float]]]
+    spreads: list[tuple[np.ndarray, np.ndarray]]
+    clock: float
+
+    @property
+    def spec(self) -> ModelFile: ...
+
+    def series(self) -> Series: ...
+
+    def figures(self, whole_run: bool = False) -> dict[str, dict[str, float]]: ...
+
+
+def figure_rows(trace: Record) -> list[tuple[str, float]]:
     """The figures over the cycles in control, and those over the whole run that read differently."""
     units, in_control = display_units(trace.service, trace.spec), trace.figures()
     rows = []
@@ -45,7 +61,7 @@ def _with_unit(label: str, unit: str) -> str:
 class TracePlot:
     """A panel for each variable that is controlled, manipulated, published or sampled."""
 
-    def __init__(self, trace: "Trace") -> None:
+    def __init__(self, trace: Record) -> None:
         self._trace, self._series, service = trace, trace.series(), trace.service
         self._units = display_units(service, trace.spec)
         length = self._series.time[-1]
