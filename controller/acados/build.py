@@ -6,7 +6,6 @@ import hashlib
 import json
 import os
 import platform
-import shlex
 import shutil
 import subprocess
 import sys
@@ -17,6 +16,7 @@ from pathlib import Path
 
 import casadi as ca
 
+from ...common.compiler import find_compiler
 from ...common.files import give_to_folder_owner, make_folder
 from ...models import HybridloopError, InputError
 
@@ -127,7 +127,7 @@ def build(problem: Problem, cache: Path) -> Path:
             with contextlib.suppress(OSError):  # The time only orders the pruning; another user's library loads too.
                 os.utime(library)
             return library
-        compiler = _compiler()
+        compiler = find_compiler("the solver")
         make_folder(cache)
         with tempfile.TemporaryDirectory(prefix="building-", dir=cache) as folder:
             built = _compile(compiler, Path(folder), source, sizes)
@@ -170,13 +170,6 @@ def _fingerprint(acados: Path) -> str:
         if path.is_file() and "__pycache__" not in path.relative_to(acados).parts:
             digest.update(path.read_bytes())
     return digest.hexdigest()
-
-
-def _compiler() -> list[str]:
-    for candidate in [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]:
-        if shutil.which((command := shlex.split(candidate))[0]):
-            return command
-    raise HybridloopError("No C compiler was found, and the solver needs one: install gcc or clang, or set CC.")
 
 
 def _compile(compiler: list[str], folder: Path, source: str, sizes: str) -> Path:

@@ -49,10 +49,9 @@ EVALUATOR(soft, ocp_constr_h_e_fun, 3)
 static void soft(const double *x, const double *u, const double *p, double *result) {}
 #endif
 
-static void load(ocp_solver_capsule *capsule, const arrays *a, double damping) {
+static void load(ocp_solver_capsule *capsule, const arrays *a) {
     PARTS;
     ocp_nlp_in *in = capsule->nlp_in;
-    ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "levenberg_marquardt", &damping);
     ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "qp_tol_stat", &QP_STATIONARITY);
     ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "qp_tol_eq", &QP_FEASIBILITY);
     ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "qp_tol_ineq", &QP_FEASIBILITY);
@@ -127,42 +126,81 @@ static double distance(const double *from, const double *to, int count) {
     return largest;
 }
 
-/* Halves the step to (x, u) until the merit falls. Above the multipliers, the prices make that an exact penalty. */
-static void shorten(ocp_solver_capsule *capsule, const arrays *a, double *x, double *u) {
+static void fetch(ocp_solver_capsule *capsule, double *x, double *u) {
     PARTS;
-    double prices[NX] = {0}, multipliers[NX];
+    for (int k = 0; k <= N; k++) {
+        ocp_nlp_out_get(config, dims, capsule->nlp_out, k, "x", x + k * NX);
+        if (k < N) ocp_nlp_out_get(config, dims, capsule->nlp_out, k, "u", u + k * NU);
+    }
+}
+
+static int between(const double *low, const double *values, const double *high, int count) {
+    for (int i = 0; i < count; i++)
+        if (!(low[i] - QP_FEASIBILITY <= values[i] && values[i] <= high[i] + QP_FEASIBILITY)) return 0;
+    return 1;
+}
+
+static int within_limits(const arrays *a, const double *x, const double *u) {
+    for (int k = 1; k <= N; k++) {
+        int move = (k - 1) * NBU;
+        if (!between(a->x_low + k * NBX, x + k * NX, a->x_high + k * NBX, NBX)) return 0;
+        if (!between(a->u_low + move, u + (k - 1) * NU, a->u_high + move, NBU)) return 0;
+    }
+    return 1;
+}
+
+/* The states that these moves lead to, with no gap in the dynamics. */
+static void roll_out(const arrays *a, double *x, const double *u) {
+    for (int k = 0; k < N; k++) following(x + k * NX, u + k * NU, a->p + k * NP, x + (k + 1) * NX);
+}
+
+/* Halves the step to (x, u) until the merit falls, and returns its share. Above the multipliers, the prices make that
+   an exact penalty. A good step in a strongly bent model opens gaps, so it is also tried with those closed. */
+static double shorten(ocp_solver_capsule *capsule, const arrays *a, double *x, double *u) {
+    PARTS;
+    double prices[NX] = {0}, multipliers[NX], closed[(N + 1) * NX], share = 1;
     for (int k = 0; k < N; k++) {
         ocp_nlp_out_get(config, dims, capsule->nlp_out, k, "pi", multipliers);
         for (int i = 0; i < NX; i++) prices[i] = fmax(prices[i], 1.5 * fabs(multipliers[i]));
     }
     double before = merit(a, a->x, a->u, prices);
-    for (double share = 1; share > SHORTEST_STEP && !(merit(a, x, u, prices) < before); share /= 2) {
+    for (; share > SHORTEST_STEP && !(merit(a, x, u, prices) < before); share /= 2) {
+        memcpy(closed, x, NX * sizeof *x);
+        roll_out(a, closed, u);
+        if (within_limits(a, closed, u) && merit(a, closed, u, prices) < before) {
+            memcpy(x, closed, sizeof closed);
+            break;
+        }
         for (int i = 0; i < (N + 1) * NX; i++) x[i] = (a->x[i] + x[i]) / 2;
         for (int i = 0; i < N * NU; i++) u[i] = (a->u[i] + u[i]) / 2;
     }
+    return share;
 }
 
-/* Each real-time iteration is one SQP step. The last is taken whole, so that the hard limits hold. */
-static int iterate(ocp_solver_capsule *capsule, const arrays *a, int iterations, double tolerance) {
+/* Each real-time iteration is one SQP step. Any damping follows the line search, as a trust region would. */
+static int iterate(ocp_solver_capsule *capsule, const arrays *a, int iterations, double tolerance, double least) {
     PARTS;
-    double x[(N + 1) * NX], u[N * NU];
+    double x[(N + 1) * NX], u[N * NU], damping = least;
     for (int iteration = 1;; iteration++) {
         load_iterate(capsule, a);
+        ocp_nlp_solver_opts_set(config, capsule->nlp_opts, "levenberg_marquardt", &damping);
         int status = ocp_acados_solve(capsule), qp_status;
         ocp_nlp_get(config, capsule->nlp_solver, "qp_status", &qp_status);
         a->report[0] = iteration, a->report[2] = qp_status;
         if (status || qp_status) return QP_FAILED;
-        for (int k = 0; k <= N; k++) {
-            ocp_nlp_out_get(config, dims, capsule->nlp_out, k, "x", x + k * NX);
-            if (k < N) ocp_nlp_out_get(config, dims, capsule->nlp_out, k, "u", u + k * NU);
-        }
+        fetch(capsule, x, u);
         double in_x = distance(a->x, x, (N + 1) * NX), in_u = distance(a->u, u, N * NU);
         if (isnan(in_x + in_u)) return NOT_FINITE;
         double step = a->report[1] = fmax(in_x, in_u);
-        int last = step <= tolerance || iteration >= iterations;
-        if (!last) shorten(capsule, a, x, u);
+        int converged = step <= tolerance, last = converged || iteration >= iterations;
+        if (!converged) {
+            double share = shorten(capsule, a, x, u);
+            damping = share < 1 ? damping / share : fmax(damping / 2, least);
+            /* A first guess may break the hard limits, and then only a whole step is sure to keep them. */
+            if (last && !within_limits(a, x, u)) fetch(capsule, x, u);
+        }
         memcpy(a->x, x, sizeof x), memcpy(a->u, u, sizeof u);
-        if (last) return step <= tolerance ? CONVERGED : UNCONVERGED;
+        if (last) return converged ? CONVERGED : UNCONVERGED;
     }
 }
 
@@ -171,8 +209,8 @@ int drive(ocp_solver_capsule *capsule, const arrays *a, int iterations, double t
     static FILE *nowhere;
     FILE *shown = stdout;
     if (nowhere || (nowhere = fopen("/dev/null", "w"))) stdout = nowhere;
-    load(capsule, a, damping);
-    int outcome = iterate(capsule, a, iterations, tolerance);
+    load(capsule, a);
+    int outcome = iterate(capsule, a, iterations, tolerance, damping);
     stdout = shown;
     return outcome;
 }

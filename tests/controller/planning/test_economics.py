@@ -1,15 +1,19 @@
 """Economics, recipes and robust zones, each in a closed loop with no sockets."""
 
+import shutil
 from itertools import product
 
 import numpy as np
 import pytest
+from hybridloop.controller import ServiceFile
 from hybridloop.controller.planning.preview import Preview
-from hybridloop.models import InputError
+from hybridloop.models import InputError, ModelFile
 from hybridloop.operability import Study, optimize
+from hybridloop.simulator import Scenario
+from hybridloop.workflows import run_trial
 
 from ...scenarios import change, closed_loop
-from ...support import LAG, manipulated, measured, service_text, write
+from ...support import EXAMPLES, LAG, edit, manipulated, measured, service_text, write
 
 LOOP = measured("y") + manipulated("u")
 # At steady state b = u / ((1 + u) (2 + u)), which is greatest at u = √2.
@@ -103,6 +107,15 @@ def test_a_culture_that_differs_from_its_model_is_starved_at_its_limit(tmp_path)
     tables = measured("yS") + LOOP + '[controlled.y]\nmax = 3.7\n[batch]\n[economics]\nmaximize = "X"'
     run = against(tmp_path, CULTURE, CULTURE.replace("need = 2.0", "need = 2.7"), tables, horizon=20)
     assert 3.65 < run["true.X"].max() < 3.71
+
+
+def test_a_whole_batch_in_the_horizon_is_fed_for_the_fastest_growth(tmp_path):
+    """Haldane's growth rate is greatest at S = √(Ks Ki)."""
+    shutil.copytree(EXAMPLES / "fermenter", folder := tmp_path / "fermenter")
+    edit(folder / "service.toml", "bundles/v1", "plant.toml")
+    run = run_trial(ServiceFile.load(folder / "service.toml"), Scenario.load(folder / "rig.toml")).series()
+    best = np.sqrt(ModelFile.load(folder / "plant.toml").constants["Ki"])
+    assert run["true.S"][15:75] == pytest.approx(best, rel=0.2)
 
 
 def test_a_recipe_is_followed_better_for_being_seen_ahead(tmp_path, monkeypatch):
