@@ -1,7 +1,7 @@
 """Recipes, economics and robust zones on simulated batches, beside do-mpc.
 
 We get the scenario's sensors and the default tuning. do-mpc gets every true state. Its multi-stage controller takes
-minutes a corner, so HYBRIDLOOP_CORNERS can choose some, such as "low-low,high-high" (dH, then k0).
+about three minutes a corner, so HYBRIDLOOP_CORNERS can choose some, such as "low-low,high-high" (dH, then k0).
 """
 
 import os

@@ -24,7 +24,14 @@ MAY_IMPORT = {
 }
 # From the top down. A part imports from its own row and from those below it.
 LAYERS = {
-    "controller": ["runtime", "monitoring", "decisions", "engine", "planning estimation", "acados service_file service_checks"],
+    "controller": [
+        "runtime",
+        "monitoring",
+        "decisions",
+        "engine",
+        "planning estimation",
+        "acados service_file service_checks",
+    ],
     "identification": [
         "pipeline refit importing drafting diagnosis",
         "soft_sensors",

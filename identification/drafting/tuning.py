@@ -69,7 +69,7 @@ def pace_of(responses: Sequence[Response], spec: ModelFile, row: float) -> Pace:
     # A slow cross-effect is left to the terminal cost, or it would slow every loop down to its own pace.
     own = [one for one in responses if any((one.output, one.input) == (loop.output, loop.input) for loop in loops)]
     longest, (fewest, most) = max(map(settling, own), default=0.0), _CYCLES_A_HORIZON
-    quickest = min(map(taken, loops), default=row)
+    quickest = min(map(taken, {one.output: one for one in sorted(responses, key=rate)}.values()), default=row)
     rows = max(math.floor(quickest / _CYCLES_A_RESPONSE / row), math.ceil(longest / most / row), 1)
     cycle = float(f"{row * rows:.6g}")
     times = {

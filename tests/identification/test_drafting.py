@@ -8,6 +8,7 @@ from hybridloop.controller import ServiceFile
 from hybridloop.identification import Options, draft, identify
 from hybridloop.identification.drafting import search
 from hybridloop.identification.drafting.naming import bare_model
+from hybridloop.identification.numerics.sensors import Sensors
 from hybridloop.models import Experiment, InputError, ModelFile, predict
 from scipy import signal
 
@@ -247,6 +248,10 @@ def test_logs_that_show_nothing_are_refused(u, y, words):
         (["--input", "u", "--output", "u"], "'u' is given twice"),
         (["--input", "uu", "--output", "y"], "no column 'uu'"),
         (["--input", "u", "--output", "y", "--map", "z=y"], "'z' is no input or output"),
+        (["--input", "u", "--output", "y", "--range", "y=0..1"], "'y' is no input of"),
+        (["--input", "u", "--output", "y", "--range", "u=1..0"], "the smaller number first"),
+        (["--input", "u", "--output", "y", "--late", "u=60"], "'u' is no output of"),
+        (["--input", "u", "--output", "y", "--late", "y=-1"], "zero or more"),
         (["--input", "u", "--output", "y", "--service", "log.csv"], "never replaced"),
         (["--input", "u", "--output", "y", "--service", "m.toml"], "the same file"),
     ],
@@ -283,3 +288,44 @@ def test_odd_columns_go_from_a_log_to_a_closed_loop(tmp_path, monkeypatch, capsy
     trial = np.genfromtxt("trial.csv", delimiter=",", names=True, encoding="utf-8", deletechars="")
     assert trial["mode"][-1] == 2
     assert trial["Tür_A_B"][-10:].mean() == pytest.approx(service.controlled["Tür_A_B"].setpoint, abs=0.05)
+
+
+def test_each_loop_gets_its_own_pace_and_a_slow_cross_effect_sets_none():
+    rows = 7000  # enough to be averaged
+    u1, u2 = steps(1, 40, rows), steps(2, 90, rows)
+    quick = through(u1, [1], [8, 1]) + noise(0.01, rows=rows)
+    slow = through(u2, [1], [40, 1], 20) + through(u1, [2], [900, 1]) + noise(0.01, 7, rows)
+    service = ServiceFile.parse(drafted({"u1": u1, "u2": u2, "y": quick, "y2": slow}).service_text("bundle"))
+    assert (service.sample_time, list(service.measured)) == (1, ["y", "y2"])
+    assert service.horizon == pytest.approx(3 * 40 + 20, rel=0.1)
+    slowness = (40 + 20) / 4 / service.nmpc.response_time
+    assert service.manipulated["u2"].move_weight == pytest.approx(slowness**2, rel=0.2)
+    assert service.controlled["y2"].weight == pytest.approx(slowness**-2, rel=0.2)
+    assert (service.manipulated["u1"].move_weight, service.controlled["y"].weight) == (1, 1)
+
+
+def test_a_held_analyser_counts_once_a_result_and_a_ramping_loop_keeps_its_pace():
+    u = np.convolve(steps(1, 60), np.ones(40) / 40, "same")
+    found = drafted({"u": u, "y": (through(u, [1], [5, 1]) + noise(0.05))[::4].repeat(4)})
+    service = ServiceFile.parse(found.service_text("bundle"))
+    assert service.measured["y"].on_change
+    assert service.manipulated["u"].max_move <= 1.001 * np.abs(np.diff(u)).max() * service.sample_time
+
+
+def test_the_noise_of_a_held_analyser_is_that_of_its_results():
+    spec = model_of('[states]\nx = { rate = "-x" }\n[outputs]\ny = { equals = "x" }').spec
+    run = Experiment.of(spec, np.arange(5 * ROWS), {"y": noise(0.5).repeat(5)})
+    assert Sensors.of(spec, [run]).noise == pytest.approx([0.5], rel=0.1)
+
+
+def test_stated_ranges_and_late_results_reach_both_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    u = steps(1)
+    lab = np.where(np.arange(ROWS) % 12, np.nan, through(u, [1], [10, 1], 9))
+    write_log("log.csv", time=np.arange(ROWS), u=u, lab=lab)
+    flags = ["--input", "u", "--inferred", "lab", "--range", "u=-3..5", "--late", "lab=540", "--time-unit", "min"]
+    assert hybridloop("draft", "log.csv", "--out", "m.toml", "--service", "s.toml", *flags) == 0
+    spec, service = ModelFile.load("m.toml"), ServiceFile.load("s.toml")
+    assert service.limits("u", spec) == (-3, 5)
+    assert (spec.outputs["lab"].log_shift, service.lab["lab"].delay) == (-9, 540)
+    assert "delay(" not in spec.text

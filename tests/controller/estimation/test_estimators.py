@@ -195,3 +195,22 @@ def test_a_hidden_state_does_not_answer_for_a_sensors_span_error(kind):
         assert found[f"{name}_sd"].max() < 0.001
     told = estimate(model, run, EstimatorSettings(kind=kind, window=6, disturbances=["hidden"]))
     assert np.abs(told["hidden"] - truth["hidden"]).max() > 0.3
+
+
+@pytest.mark.parametrize(("second", "on_inputs"), [("slow + c", True), ("c", False)])
+def test_disturbances_go_on_inputs_only_if_every_sensor_feels_the_slow_mode(second, on_inputs):
+    model = model_of(f"""
+[inputs]
+u = {{ min = 0, max = 2 }}
+v = {{ min = 0, max = 2 }}
+[states]
+slow = {{ rate = "(u - slow) / 100", initial = 1 }}
+a = {{ rate = "slow - a", initial = 1 }}
+b = {{ rate = "{second} - b", initial = 1 }}
+c = {{ rate = "u + v - c", initial = 1 }}
+[outputs]
+ya = {{ equals = "a" }}
+yb = {{ equals = "b" }}
+""")
+    chosen = choose_integrating(model, ["ya", "yb"], EstimatorSettings(response_time=10))
+    assert chosen == (["u", "v"] if on_inputs else ["a", "b"])

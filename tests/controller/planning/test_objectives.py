@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ...scenarios import closed_loop
+from ...scenarios import change, closed_loop
 from ...support import edit, manipulated, measured
 
 TWO_BY_TWO = """
@@ -80,3 +80,26 @@ def test_back_off_keeps_a_distance_from_a_limit(lag):
     margin = 30 * cycles[-1].result.estimate.sd[cycles[-1].names.index("y")]
     assert margin > 0.1
     assert run["true.b"][-50:].mean() == pytest.approx(11.5 - margin, abs=0.02)
+
+
+# The load takes y out of reach only after minutes. In the second, u reaches that slow state too.
+SLOW_LOAD = """
+[inputs]
+u = { min = 0, max = 10 }
+load = { min = 0, max = 40 }
+[states]
+a = { rate = "(u - a) / 3", initial = 5 }
+b = { rate = "(load + SHARE * u - b) / 600", initial = 0 }
+[outputs]
+y = { equals = "a + b", noise = 0.001 }
+"""
+
+
+@pytest.mark.parametrize("share", ["0", "0.01"])
+def test_a_setpoint_is_held_for_as_long_as_it_can_be(tmp_path, share):
+    tables = measured("y") + measured("load") + manipulated("u") + "[controlled.y]\nsetpoint = 5"
+    events = change(0, "load = 0") + change(20, "load = 30")
+    run, cycles = closed_loop(tmp_path, tables, SLOW_LOAD.replace("SHARE", share), events, duration=70)
+    assert run["true.b"][-1] > 2
+    assert np.abs(run["true.y"] - 5)[30:].max() < 0.15
+    assert cycles[-1].result.plan.given_up == ([] if share == "0" else ["y setpoint"])
