@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from .floors import above_zero
+from .floors import TINY
 from .optimiser import correlation_rows
 
 
@@ -46,7 +46,7 @@ class Whitening:
         pace = gaps[~first].mean() if not first.all() else 0.0
         # Samples of such a drift are worth one in 1 + 2 τ / pace.
         with np.errstate(over="ignore"):
-            kept = np.exp(-gaps / above_zero(pace * (lasting - 1) / 2))
+            kept = np.exp(-gaps / max(pace * (lasting - 1) / 2, TINY))
         steps = drift * (1 - kept**2)
         kept[first] = 0
         carried = kept[1:] * white[:-1]
