@@ -73,7 +73,7 @@ def identify(
     errors = [
         (
             f"held-out error of {name}",
-            f"{error:.4g} ({ranges[name][0]:.3g} to {ranges[name][1]:.3g} by fold; a linear model has {linear[name]:.3g})",
+            f"{error:.4g} ({ranges[name][0]:.3g} to {ranges[name][1]:.3g}; a linear model has {linear[name]:.3g})",
         )
         for name, error in fitted.scores["validation_rmse"].items()
     ]

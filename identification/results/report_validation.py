@@ -23,7 +23,7 @@ def show_validation(page: Page, model: Model, tuned: Tuned) -> None:
     )
     columns = {
         "this model": scores["validation_rmse"],
-        "its range by fold": {
+        "its range": {
             name: f"{rounded(low, 3)} to {rounded(high, 3)}" for name, (low, high) in scores["validation_range"].items()
         },
         "linear": scores["validation_rmse_linear"],
