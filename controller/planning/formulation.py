@@ -140,7 +140,7 @@ class Formulation:
             slopes = ca.vertcat(ca.jacobian(planned, both), of_states, *(ca.jacobian(one, both) for one in carried))
         else:
             slopes = ca.jacobian(following, both)
-        self.following, self.soft = Evaluator([x, change, vector], [following]), Evaluator([x, vector], [soft])
+        self.following, self.soft = Evaluator([x, change, vector], [following]), function_of([x, vector], [soft])
         # The terminal cost takes the states' drift as rates, which spares the solver one more integration.
         rates, lasting = plant.field(states, held) / p["scale"], ca.vertcat(tracked, resting)
         final = ca.vertcat(lasting, rates, ca.vertcat(symbol(0, 1), *carried) - x[moves + count :, 0])

@@ -85,6 +85,8 @@ class Nmpc:
         self._predicted = np.zeros((len(self.edges), len(variables.controlled)))
         self._along_horizon = form.controlled.map(len(self.edges))
         self._buffer, self._predict = bind(self._along_horizon, [self.solver.x, self.solver.p], [self._predicted])
+        self._limited, along = np.zeros_like(self.solver.soft_low), form.soft.map(len(self.edges))
+        self._limited_buffer, self._watch = bind(along, [self.solver.x, self.solver.p], [self._limited])
         self._p["seconds"][:-1, 0] = self.lengths
         for j, taps in form.taps.items():
             self._p[f"taps{j}"][:] = np.vstack([taps, taps[-1]])
@@ -201,8 +203,8 @@ class Nmpc:
         solver = self.solver
         if not solver.soft_low.size:
             return 0.0
-        (values,) = self._form.soft.rows(solver.x, solver.p)
-        excess = np.maximum(np.maximum(solver.soft_low - values, values - solver.soft_high), 0)
+        self._watch()
+        excess = np.maximum(np.maximum(solver.soft_low - self._limited, self._limited - solver.soft_high), 0)
         return float((excess * solver.linear).sum() / solver.linear.sum() * excess.shape[1])
 
     def _search(self, status: str) -> str:
