@@ -165,9 +165,14 @@ def trial(
     with working():
         trace = run_trial(ServiceFile.load(service), Scenario.open(scenario) if scenario else None, duration)
     figures, whole_run = trace.figures(), trace.figures(whole_run=True)
+    economics = trace.economics()
     in_control = float((trace.series()["mode"] == 2).mean())
-    rows = [*figure_rows(trace), ("share of the time in control", in_control)]
-    verdicts = [*(f"Shed at {seconds:g} s: {why}" for seconds, why in trace.sheds), *_verdicts(trace.outcomes)]
+    rows = [*figure_rows(trace), *economics.items(), ("share of the time in control", in_control)]
+    alarms = [
+        f"Alarm {key} at {alarm.seconds:g} s, in {alarm.cycles} of {len(trace.rows)} cycles: {alarm.text}"
+        for key, alarm in trace.alarms.items()
+    ]
+    verdicts = [*alarms, *(f"Shed at {seconds:g} s: {why}" for seconds, why in trace.sheds), *_verdicts(trace.outcomes)]
     if scenario and any(event.fault in SERVICE_FAULTS for event in Scenario.open(scenario).events):
         say(
             "A trial leaves out faults of the service itself, so expectations of them may fail; use `hybridloop accept`."
@@ -187,6 +192,8 @@ def trial(
     story = {
         "whole_run": whole_run,
         "sheds": [{"seconds": seconds, "reason": why} for seconds, why in trace.sheds],
+        "alarms": [{"key": key, **vars(alarm)} for key, alarm in trace.alarms.items()],
+        "economics": economics,
         "expectations": [vars(outcome) for outcome in trace.outcomes],
     }
     result(as_json, {**figures, "in_control": in_control, **story, "plot": plot, "out": out}, lines)

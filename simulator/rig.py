@@ -82,7 +82,10 @@ class Rig:
         self._writes, self._row = 0, self._begin_row()
 
     def outcomes(self) -> list[Outcome]:
-        return [watch.outcome(self.scenario.sample_time) for watch in self._watches]
+        values = self.plc.values
+        closing = self._row | dict(zip(self.spec.inputs, self._working().tolist()))
+        closing |= {"request": values[REQUEST], "status": values[STATUS], "writes": self._writes}
+        return [watch.outcome(self.scenario.sample_time, closing) for watch in self._watches]
 
     def schedule(self, event: Event) -> None:
         ends = [(event.until, False, event)] if event.until else []

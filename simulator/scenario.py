@@ -1,6 +1,7 @@
 """The scenario file: a simulated plant, its loops, what happens to it, and what is expected."""
 
 import math
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -119,6 +120,18 @@ class Event(Table):
             raise ValueError("nothing happens in this event. Give it `request`, `set`, `new_batch` or `fault`")
         return self
 
+    @property
+    def description(self) -> str:
+        """In the file's own words and units."""
+        parts = ["new batch"] if self.new_batch else []
+        parts += [] if self.request is None else [f"request = {self.request}"]
+        for name, value in self.set.items():
+            parts.append(f"{name} = {str(value).lower() if isinstance(value, bool) else format(value, 'g')}")
+        if self.fault:
+            target, end = f" on {self.target}" if self.target else "", f" until {self.until:g} s" if self.until else ""
+            parts.append(f"fault {self.fault}{target}{end}")
+        return ", ".join(parts)
+
 
 class Expectation(Table):
     name: str
@@ -126,7 +139,7 @@ class Expectation(Table):
     at: NonNegative = 0.0
     """When its window begins, in seconds."""
     until: Positive | None = None
-    """When its window ends, in seconds."""
+    """When its window ends, in seconds. The same as `at` means that one moment."""
     that: str | None = None
     """An inequality over the true values, the working setpoints, `request`, `status` and `writes`."""
     status: Annotated[int, Field(ge=0, le=3)] | None = None
@@ -239,4 +252,9 @@ class Scenario(SettingsFile):
                 require(("events", index, "target"), event.target, list(spec.inputs) if loops_only else variables)
         known = {*spec.reported, *spec.inputs, *OBSERVED}
         for index, expectation in enumerate(self.expect):
+            for name in re.findall(r"\w+\.\w+", expectation.inequality):
+                if name in variables:
+                    problem = f"an expectation cannot read the PLC's {name}. Write the value that you expect."
+                    hint = "An input's own name is its working setpoint."
+                    raise self.error(("expect", index, "that"), f"{problem} {hint}")
             check_expression(self, ("expect", index, "that"), expectation.inequality, known, parse_inequality)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from html import escape
 from typing import Protocol
 
@@ -22,11 +23,22 @@ _LABEL_SHARE, _LABEL_PIXELS = 0.06, 18  # the widest label's share of a tablet's
 _NEAR_LIMIT = 0.3  # of a curve's range: a limit further off would flatten it
 
 
+@dataclass
+class Raised:
+    """An alarm of a run: when and how it was first raised, and for how many cycles in all."""
+
+    seconds: float
+    text: str
+    cycles: int = 0
+
+
 class Record(Protocol):
     """What the page needs of a `Trace`."""
 
     service: ServiceFile
     marks: list[tuple[float, str]]
+    events: list[tuple[float, str]]
+    alarms: dict[str, Raised]
     samples: dict[str, list[tuple[float, float]]]
     spreads: list[tuple[np.ndarray, np.ndarray]]
     clock: float
@@ -81,7 +93,9 @@ class TracePlot:
                 self._draw_predictions(panel, name)
         if ECONOMICS in self._series.columns:
             self.panels.line(len(names), "estimate", self._time, self._series[ECONOMICS], BLUE)
-        if trace.marks:
+        if (true := self._series.columns.get(f"true.{ECONOMICS}")) is not None:
+            self.panels.line(len(names), "true (simulated)", self._time, true, BLACK, "dot")
+        if self._events():
             self._draw_events()
 
     def html(self, title: str, notes: Sequence[str], table: Sequence[Sequence[object]]) -> str:
@@ -96,7 +110,9 @@ class TracePlot:
         return page.html()
 
     def _events(self) -> list[tuple[int, float, str]]:
-        marks = sorted(self._trace.marks, key=lambda mark: mark[0])[:_MOST_EVENTS]
+        trace = self._trace
+        alarms = [(alarm.seconds, f"Alarm {key}, first raised: {alarm.text}") for key, alarm in trace.alarms.items()]
+        marks = sorted([*trace.events, *alarms, *trace.marks], key=lambda mark: mark[0])[:_MOST_EVENTS]
         return [(number, seconds / self._seconds, text) for number, (seconds, text) in enumerate(marks, 1)]
 
     def _shown(self, name: str, values: np.ndarray) -> np.ndarray:

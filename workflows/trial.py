@@ -45,6 +45,7 @@ class ClosedLoop:
         for _ in range(max(round(duration / self.controller.service.sample_time), 1)):
             self.step()
         self.trace.outcomes = self.rig.outcomes()
+        self.trace.note_events(self.rig.scenario.events)
         return self.trace
 
 
