@@ -1,6 +1,6 @@
 """Commands on models and logs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -12,6 +12,7 @@ from .output import Json, result, say, table, working
 if TYPE_CHECKING:
     from ..models import Experiment, Model, Series
     from ..plant_adapters import LogOptions
+    from .scoring import Score
 
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A bundle, or a model file with nothing left to fit.")]
 Log = Annotated[Path, Argument(metavar="LOG")]
@@ -209,8 +210,13 @@ def predict(
 ) -> None:
     """Run a model freely over a log's inputs."""
     from .. import models
+    from .scoring import free_run_scores
 
-    _over_log(model, log, out, reading, as_json, lambda loaded, experiment: models.predict(loaded, experiment, warmup))
+    def compute(loaded: "Model", run: "Experiment") -> "tuple[Series, Mapping[str, Score]]":
+        series = models.predict(loaded, run, warmup)
+        return series, free_run_scores(loaded.spec, run, series, warmup)
+
+    _over_log(model, log, out, reading, as_json, compute)
 
 
 @reads_logs("max_gap", "merge")
@@ -227,21 +233,29 @@ def estimate(
         list[str] | None,
         Option(metavar="NAME=SECONDS", help="An output's samples become known this long after their row."),
     ] = None,
+    hide: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Use no sample of this output, and score against them all.")
+    ] = None,
+    every: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=SECONDS", help="Use one sample in this time, and score against the others."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run the soft sensor over a log. An output with no column is unmeasured."""
     from .. import controller
+    from .scoring import scores, withheld
 
     settings = controller.EstimatorSettings(kind=kind, parameters=track or [])
     delays = _numbers("--delay", delay, "NAME=SECONDS")
-    _over_log(
-        model,
-        log,
-        out,
-        reading,
-        as_json,
-        lambda loaded, experiment: controller.estimate(loaded, experiment, settings, delays),
-    )
+    intervals = _numbers("--every", every, "NAME=SECONDS")
+
+    def compute(loaded: "Model", run: "Experiment") -> "tuple[Series, Mapping[str, Score]]":
+        given = withheld(loaded.spec, run, hide or [], intervals)
+        series = controller.estimate(loaded, given, settings, delays)
+        return series, scores(loaded.spec, run, given, series, delays)
+
+    _over_log(model, log, out, reading, as_json, compute)
 
 
 def _over_log(
@@ -250,10 +264,13 @@ def _over_log(
     out: Path,
     reading: "LogOptions",
     as_json: bool,
-    compute: "Callable[[Model, Experiment], Series]",
+    compute: "Callable[[Model, Experiment], tuple[Series, Mapping[str, Score]]]",
 ) -> None:
+    from dataclasses import asdict
+
     from ..models import load_model
     from ..plant_adapters.experiments import read_recording
+    from .scoring import described
 
     protect_inputs(out, [model, log])
     loaded = load_model(model)
@@ -262,14 +279,16 @@ def _over_log(
         if name not in reading.columns:
             say(f"{problem} It is treated as unmeasured.")
     with working():
-        series = recording.padded(compute(loaded, recording.known))
+        series, scores = compute(loaded, recording.known)
+    series = recording.padded(series)
     for note in series.notes:
         say(note)
     series.write_csv(out)
+    data = {"out": out, "rows": len(series.time), "columns": list(series.columns)}
     result(
         as_json,
-        {"out": out, "rows": len(series.time), "columns": list(series.columns)},
-        [f"Wrote {len(series.time)} rows to {out}"],
+        {**data, "scores": {name: asdict(score) for name, score in scores.items()}},
+        [*(described(name, score) for name, score in scores.items()), f"Wrote {len(series.time)} rows to {out}"],
     )
 
 
