@@ -45,8 +45,9 @@ def draft(
 ) -> None:
     """Write a model file from logs alone: gains, lags, dead times and integrators."""
     from .. import identification
+    from ..common.pages import rounded
     from ..identification.drafting.naming import bare_model
-    from ..identification.drafting.service_text import REVIEW
+    from ..identification.drafting.service_text import review
     from ..models import InputError
     from ..models.model_file import SECONDS
     from ..plant_adapters import read_experiments
@@ -76,7 +77,7 @@ def draft(
     _write_with_schema(out, found.spec.text)
     bundle, unit = bundle or out.with_suffix(".bundle"), spec.time_unit
     rows = [
-        (r.output, r.input, r.gain, f"{r.gain_sd:.2g}", r.dead_time, " ".join(f"{lag:.3g}" for lag in r.lags),
+        (r.output, r.input, r.gain, f"{r.gain_sd:.2g}", rounded(r.dead_time), " ".join(rounded(lag, 3) for lag in r.lags),
          r.form + (", inverse" if r.lead < 0 else "") + (", through a curve" if r.curved else ""))
         for r in found.responses
     ]  # fmt: skip
@@ -86,7 +87,8 @@ def draft(
     lines.append(f"Wrote {out}. Next, with any options that these logs needed: {fit}")
     if service:
         _write_with_schema(service, found.service_text(os.path.relpath(bundle.resolve(), service.resolve().parent)))
-        lines.append(f"Wrote {service}, for that bundle. {REVIEW}")
+        controls = any(r.input not in {names[label] for label in disturbance} for r in found.responses)
+        lines.append(f"Wrote {service}, for that bundle. {review(controls)}")
     data = {"model": out, "service": service, "bundle": bundle, "responses": list(map(asdict, found.responses))}
     result(as_json, {**data, "held_out_rmse": found.held_out_rmse, "warnings": found.warnings}, lines)
 

@@ -12,10 +12,20 @@ from .tuning import pace_of
 
 _MOVE = 0.1  # of an input's range, in a cycle
 
-REVIEW = (
-    "Before it touches a plant, review the url, security and every node, which are placeholders; which inputs are "
-    "manipulated; their limits and max_move; and the setpoints and zones. These only repeat what the logs held."
+_PAGE = (
+    "# For the page, uncomment the next line. It takes lab results once HYBRIDLOOP_TOKEN holds a secret.",
+    "# [http]",
 )
+
+
+def review(controls: bool) -> str:
+    placeholders = "Before it touches a plant, review the url, security and every node, which are placeholders"
+    if not controls:
+        return f"It is a soft sensor, and moves nothing. {placeholders}."
+    return (
+        f"{placeholders}; which inputs are manipulated; their limits and max_move; and the setpoints and zones. "
+        "These only repeat what the logs held."
+    )
 
 
 def service_text(
@@ -31,7 +41,7 @@ def service_text(
     cycle, horizon = pace.cycle, pace.horizon
     lines = [
         "# Drafted from logs. Times are in seconds.",
-        *(f"# {line}" for line in textwrap.wrap(REVIEW, 110)),
+        *(f"# {line}" for line in textwrap.wrap(review(bool(handles)), 110)),
         commented(f"model = {quoted(bundle)}", "the bundle that `hybridloop identify` writes"),
         commented(f"sample_time = {number(cycle)}", "from the quickest response, and no less than a row of the logs"),
         *([commented(f"horizon = {number(horizon)}", "the slowest loop settles in it")] if handles else []),
@@ -52,7 +62,7 @@ def service_text(
             weight = _unless_one("move_weight", pace.slowness(name) ** 2)
             tables["manipulated"].append(entry(name, nodes | limits | weight))
         elif any(response.input == name for response in responses):
-            tables["measured"].append(entry(name, {"node": _node(name)}, "feed-forward"))
+            tables["measured"].append(entry(name, {"node": _node(name)}, "feed-forward" if handles else ""))
         else:
             fields = {"node": _node(name), "critical": False, "frozen_cycles": 0}
             tables["measured"].append(entry(name, fields, "no effect was found"))
@@ -62,7 +72,8 @@ def service_text(
             late = max(-spec.outputs[name].log_shift * spec.seconds, 0)
             fields = {"max_age": short(late + max(2 * interval, horizon))} | ({"delay": late} if late else {})
             tables["lab"].append(entry(name, fields, "results come through the page; or give a `node`"))
-            tables["publish"].append(entry(name, {"node": _node(f"{name}.estimate")}))
+            published = {"node": "estimate", "sd_node": "sd", "quality_node": "quality"}
+            tables["publish"].append(entry(name, {key: _node(f"{name}.{end}") for key, end in published.items()}))
         elif any(response.output == name for response in responses):
             fields = {"node": _node(name)} | ({"on_change": True} if sampling.held else {})
             tables["measured"].append(entry(name, fields, "it holds each result" if sampling.held else ""))
@@ -85,7 +96,7 @@ def service_text(
         tables["estimator"] = [
             commented(f"response_time = {calm}", "at its slowest: surprises, and the errors in the bundle, quicken it")
         ]
-    return "\n".join([*lines, *sections(tables)]) + "\n"
+    return "\n".join([*lines, *sections(tables), *(("", *_PAGE) if tables["lab"] else ())]) + "\n"
 
 
 def _unless_one(key: str, value: float) -> dict[str, float]:

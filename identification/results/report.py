@@ -1,5 +1,6 @@
 """The identification report: one HTML file that shows each step, under a verdict in plain words."""
 
+import re
 from collections.abc import Mapping, Sequence
 from html import escape
 
@@ -16,7 +17,7 @@ from ..steps.step4_fine_tuning import Tuned
 from .held_out import SoftSensorTest
 from .report_axes import MAX_PANELS, broken, labelled, timeline
 from .report_responses import show_responses
-from .report_soft_sensors import show_soft_sensors
+from .report_soft_sensors import show_soft_sensors, soft_sensor_verdict
 from .report_validation import show_residuals, show_validation
 
 
@@ -32,8 +33,13 @@ def write_report(
 ) -> str:
     spec, page = model.spec, Page(f"Identification of {model.spec.name}")
     page.text(model.scores["verdict"], "note")
+    for test in soft_sensors:
+        page.text(soft_sensor_verdict(test.name, model.scores["soft_sensors"][test.name]), "note")
     for warning in model.scores["warnings"]:
         page.text(warning, "warning")
+    # A draft's doubts about its structure bear on every figure below, and the fit cannot find them again.
+    for warning in re.findall(r"^# Warning: (.+)", spec.text, re.MULTILINE):
+        page.text(f"The model file warns: {warning}", "warning")
     show_validation(page, model, tuned)
     show_soft_sensors(page, model, soft_sensors)
     show_residuals(page, model, tuned)

@@ -41,7 +41,6 @@ def show_soft_sensors(page: Page, model: Model, tests: Sequence[SoftSensorTest])
     for test in tests:
         score = model.scores["soft_sensors"][test.name]
         page.heading(f"Soft sensor for {test.name}")
-        page.text(soft_sensor_verdict(test.name, score), "note")
         page.text(
             f"On held-out data {test.name} was hidden, and then set beside its {score['samples']} samples. Those samples "
             "also chose the method and sized the band, so new data may do somewhat worse."

@@ -38,6 +38,8 @@ def verdict(model: Model, tuned: Tuned) -> str:
     name, worst = list(model.spec.outputs)[int(shares.argmax())], float(shares.max())
     opening = graded({one: share for one, share, seen in zip(model.spec.outputs, shares, grid.seen.T) if seen.any()})
     sentences = [opening, f"The worst free-run error beyond the noise is {worst:.0%} of the variation of {name}."]
+    if all(output.inferred for output in model.spec.outputs.values()):
+        sentences.append("That grade is for control; a soft sensor has its own.")
     if unseen := [name for name, seen in zip(model.spec.outputs, grid.seen.T) if not seen.any()]:
         sentences.append(f"There were no data for {', '.join(unseen)}.")
     sentences.append(_compared(model, "A linear model with no physics", model.scores["validation_rmse_linear"]))

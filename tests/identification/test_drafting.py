@@ -318,6 +318,23 @@ def test_the_noise_of_a_held_analyser_is_that_of_its_results():
     assert Sensors.of(spec, [run]).noise == pytest.approx([0.5], rel=0.1)
 
 
+def test_a_soft_sensor_alone_publishes_its_quality_and_is_not_described_as_a_controller(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    u = steps(1, rows=200)
+    write_log("log.csv", time=720 * np.arange(200), u=u, lab=through(u, [1], [10, 1]) + noise(0.01, rows=200))
+    flags = ["--disturbance", "u", "--inferred", "lab", "--service", "s.toml"]
+    assert hybridloop("draft", "log.csv", "--out", "m.toml", *flags) == 0
+    service, printed = ServiceFile.load("s.toml"), capsys.readouterr().out
+    published = service.publish["lab"]
+    assert (published.sd_node, published.quality_node) == ("ns=2;s=lab.sd", "ns=2;s=lab.quality")
+    assert not any(word in service.text + printed for word in ("max_move", "feed-forward", "e+03"))
+    assert ServiceFile.parse(service.text.replace("# [http]", "[http]")).http and not service.http
+    (tmp_path / "m.toml").write_text("# Warning: a <doubt>\n" + (tmp_path / "m.toml").read_text())
+    assert hybridloop("identify", "m.toml", "log.csv", "--out", "m.bundle", "--jobs", 1) == 0
+    top = (tmp_path / "m.bundle" / "report.html").read_text().partition("<h2>On held-out data")[0]
+    assert all(text in top for text in ("is for control", "The soft sensor for lab", "warns: a &lt;doubt&gt;"))
+
+
 def test_stated_ranges_and_late_results_reach_both_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     u = steps(1)
