@@ -27,7 +27,7 @@ class Standstill:
         self._steps: deque[float] = deque(maxlen=_REMEMBERED_CHANGES)
         self._noise, self._owed = 0.0, 0.0
         self._overdue, self._leapt, self._saturated, self._inputs_moved = 0, False, False, False
-        self.value, self.repeats, self.frozen = math.nan, 0, False
+        self.value, self.repeats, self.frozen, self._shown_noise = math.nan, 0, False, False
 
     def observe(self, value: float, saturated: bool) -> None:
         self._saturated = saturated
@@ -42,6 +42,8 @@ class Standstill:
             self._holds.append(0 if self.frozen else self.repeats)
             self._steps.append(abs(value - self.value))
         self.value, self.repeats, self.frozen = value, 0, False
+        # A trend hides the turns of noise, so what was once shown is kept for as long as the reading stays lively.
+        self._shown_noise = bool(self._lively()) if self._shown_noise else self._turns_like_noise()
         self._owed, self._overdue, self._leapt = 0.0, 0, False
 
     def expect(self, change: float, noise: float, rejected: bool, inputs_moved: bool) -> None:
@@ -64,16 +66,28 @@ class Standstill:
 
     def _resting(self) -> bool:
         """At an end that it reached as a process does, like an emptying tank, and not in one leap."""
-        at_end = self._saturated or any(math.isclose(self.value, end, rel_tol=1e-6) for end in self._ends)
-        return at_end and bool(self._changes) and not self._leapt
+        return self._at_end() and bool(self._changes) and not self._leapt
+
+    def _at_end(self) -> bool:
+        return self._saturated or any(math.isclose(self.value, end, rel_tol=1e-6) for end in self._ends)
+
+    def _dropped_out(self) -> bool:
+        """To an end, in one leap of many usual steps, as with a broken wire."""
+        far = self._leapt and self._steps and self._steps[-1] > _RESOLUTION_STEPS * median_low(self._steps)
+        return bool(far) and self._at_end()
 
     def _too_quiet(self) -> bool:
-        if len(self._changes) < _FEWEST_CHANGES or self._resting():
-            return False
-        smallest = max(1e-2 * self._noise, 1e-6 * abs(self.value))  # what is below that is rounding
+        return self._dropped_out() or (self._shown_noise and not self._resting() and bool(self._lively()))
+
+    def _lively(self) -> list[float]:
+        """The recent changes, if nearly all are above rounding."""
+        smallest = max(1e-2 * self._noise, 1e-6 * abs(self.value))
         lively = [change for change in self._changes if abs(change) > smallest]
-        reversals = sum(a * b < 0 for a, b in pairwise(lively))
-        return len(lively) > _NOISY_SHARE * len(self._changes) and reversals > _REVERSING_SHARE * len(self._changes)
+        return lively if len(lively) > _NOISY_SHARE * len(self._changes) else []
+
+    def _turns_like_noise(self) -> bool:
+        reversals = sum(a * b < 0 for a, b in pairwise(self._lively()))
+        return len(self._changes) >= _FEWEST_CHANGES and reversals > _REVERSING_SHARE * len(self._changes)
 
     def _must_have_moved(self) -> bool:
         # A sensor that is sampled more slowly than we read always stands for a few cycles.

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from hybridloop.controller.decisions.standstill import Standstill
 from hybridloop.workflows.trial import ClosedLoop
 
 from ...scenarios import change, fault, request
@@ -61,7 +62,7 @@ def test_a_sensor_that_was_dead_before_the_start_sheds_before_the_input_reaches_
 def test_a_quantised_sensor_that_sticks_at_zero_sheds(lag):
     statuses, run = played(lag, fault("stuck-at", 80, target="y"), 130, each=rounding_to(0.1))
     assert re.fullmatch("2{80,105}3+", statuses[3:])
-    assert run["u"].max() < 9.5
+    assert np.ptp(run["u"][78:]) < 0.1
 
 
 @pytest.mark.parametrize("step", [0.05, 0.5])
@@ -121,3 +122,12 @@ def test_a_saturated_reading_is_a_bound_and_not_a_value(lag):
 def test_a_saturated_reading_that_should_have_come_back_is_frozen(lag):
     events = fault("saturated", 0, target="y", size=11) + change(40, 'load = 9, "y.setpoint" = 6')
     assert re.fullmatch("2{40,80}3+", played(lag, events, 100)[0][3:])
+
+
+def test_a_trend_does_not_make_a_sensor_forget_that_it_is_noisy():
+    readings = 20 + np.random.default_rng(0).normal(0, 0.01, 80) + np.append(np.zeros(40), np.arange(40) * 0.2)
+    watch = Standstill(8, set(), 100)
+    for value in [*readings, *[readings[-1]] * 8]:
+        assert not watch.frozen
+        watch.observe(value, False)
+    assert watch.frozen
