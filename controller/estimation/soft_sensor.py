@@ -309,7 +309,8 @@ class SoftSensor:
             belief = self._filter.update(self._filter.predict(belief, sample), sample)
             if not seconds:
                 belief = with_settled_parameters(self.model, belief)
-            if not seconds and self._starts_at_rest:
+            # With nothing measured, as at a batch's charge, rest would be found by moving the states themselves.
+            if not seconds and self._starts_at_rest and np.isfinite(sample.outputs).any():
                 belief = at_rest(self.model, belief, sample.inputs, self._settings.response_time or 1)
             carry[self._carry["mean"]], carry[self._carry["covariance"]] = belief.mean, belief.covariance.ravel()
         carry, result = compiled.conclude(carry, np.concatenate([row, judgement]))

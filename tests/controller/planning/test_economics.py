@@ -158,3 +158,20 @@ def test_a_tree_that_cannot_fit_the_cycle_is_refused(tmp_path):
     ranges = "".join(f"{name} = [0.9, 1.1]\n" for name in names)
     with pytest.raises(InputError, match=r"129 branches.*Keep only the ranges that matter most"):
         closed_loop(tmp_path, f"{LOOP}[controlled.y]\nmax = 5\n[robust]\n{ranges}", plant)
+
+
+def test_the_first_estimate_of_a_batch_that_began_a_cycle_ago_is_near_its_reading(tmp_path):
+    heating = """
+[inputs]
+u = { min = 10, max = 110 }
+[states]
+A = { rate = "-r", initial = 2, initial_sd = 0 }
+T = { rate = "18 * r + (u - T) / 50", min = 0, max = 150, initial = 25 }
+[algebraics]
+r = { equals = "0.003 * exp(-5000 * (1 / (T + 273) - 1 / 333)) * A" }
+[outputs]
+y = { equals = "T", noise = 0.1 }
+"""
+    tables = LOOP + '[controlled.y]\nsetpoint = 40\n[batch]\ntime_node = "ns=2;s=clock"'
+    run, _ = closed_loop(tmp_path, tables, heating, change(0, '"batch.time" = 1'), duration=5)
+    assert run["T"][0] == pytest.approx(run["true.T"][0], abs=0.3)
