@@ -128,6 +128,7 @@ def run_acceptance(
     if out and traces:
         traces[0].series().write_csv(out)
     if plot and traces:
+        traces[0].note_events(scenario.events)
         table = [("expectation", "outcome"), *((o.name, "pass" if o.passed else f"FAIL: {o.detail}") for o in outcomes)]
         traces[0].write_plot(plot, f"Acceptance test {scenario.path.name}", ["Simulated plant."], table)
     return outcomes
