@@ -27,9 +27,10 @@ def is_held(values: np.ndarray) -> bool:
     """Whether it mostly repeats its last result, as an analyser does. A coarse signal repeats too, but it moves from one
     of its levels to the next.
     """
-    jumps = np.abs(np.diff(values))
-    jumps = jumps[jumps > 0]
-    if not _FEWEST_RESULTS <= len(jumps) <= len(values) / 2:
+    moved = np.diff(values) != 0
+    jumps, running = np.abs(np.diff(values))[moved], (moved[1:] & moved[:-1]).sum()
+    # A live signal that rests at a limit for long has few changes too, but one after another.
+    if not _FEWEST_RESULTS <= len(jumps) <= len(values) / 2 or running > len(jumps) / 2:
         return False
     return bool(np.diff(np.unique(values)).min() < _FINE * np.median(jumps))
 

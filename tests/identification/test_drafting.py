@@ -10,6 +10,7 @@ from hybridloop.identification.drafting import search
 from hybridloop.identification.drafting.naming import bare_model
 from hybridloop.identification.numerics.sensors import Sensors
 from hybridloop.models import Experiment, InputError, ModelFile, predict
+from hybridloop.models.compression import is_held
 from scipy import signal
 
 from ..support import hybridloop, model_of, write_log
@@ -310,6 +311,10 @@ def test_a_held_analyser_counts_once_a_result_and_a_ramping_loop_keeps_its_pace(
     service = ServiceFile.parse(found.service_text("bundle"))
     assert service.measured["y"].on_change
     assert service.manipulated["u"].max_move <= 1.001 * np.abs(np.diff(u)).max() * service.sample_time
+
+
+def test_a_sensor_that_mostly_rests_at_its_limit_is_no_analyser():
+    assert not is_held((steps(1) + noise(0.01)).clip(0.5))
 
 
 def test_the_noise_of_a_held_analyser_is_that_of_its_results():
