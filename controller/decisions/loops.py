@@ -88,7 +88,8 @@ class Loop:
             return None
         low, high = self._room()
         value = self._in_steps(value, ahead, encoding) if self.settings.min_move else value + self._owed
-        self._intended = min(max(value, low), high)
+        # The solver's own tolerance must not leave a loop standing just past a live limit.
+        self._intended = min(max(min(max(value, self.live_low), self.live_high), low), high)
         return self.checked(self._intended, encoding)
 
     def _in_steps(self, value: float, ahead: Sequence[float], encoding: Encoding) -> float:
