@@ -1,6 +1,5 @@
 """What the benchmarks on other people's plants share: they make an FMU, and then use our commands alone."""
 
-import json
 import os
 import shlex
 import shutil
@@ -11,7 +10,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomlkit
@@ -32,15 +30,14 @@ def build_fmu(script: Path, target: str, *resources: Path) -> None:
     subprocess.run(command, check=True)
 
 
-def hybridloop(folder: Path, arguments: str) -> Any:
+def hybridloop(folder: Path, arguments: str) -> None:
     began = time.perf_counter()
     print(f"$ hybridloop {arguments}", end=" ", flush=True)
-    command = [sys.executable, "-m", "hybridloop.cli", *shlex.split(arguments), "--json"]
+    command = [sys.executable, "-m", "hybridloop.cli", *shlex.split(arguments)]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     print(f"({time.perf_counter() - began:.0f} s)", flush=True)
     if done.returncode:
         raise RuntimeError(done.stderr + done.stdout)
-    return json.loads(done.stdout)
 
 
 def review(path: Path, controlled: dict[str, dict[str, float]]) -> None:

@@ -62,21 +62,21 @@ def pace_of(responses: Sequence[Response], spec: ModelFile, row: float) -> Pace:
         full = abs(response.gain) * (table.max - table.min)
         return full / (seconds if "integrator" in response.form else taken(response))
 
-    strongest = {(one.output, one.input): one for one in sorted(responses, key=rate)}
-    loops = [
-        strongest[pair] for pair in _pairs(list(spec.outputs), {pair: rate(one) for pair, one in strongest.items()})
-    ]
+    by_rate = sorted(responses, key=rate)
+    strongest = {(one.output, one.input): one for one in by_rate}
+    pairs = _pairs(list(spec.outputs), {pair: rate(one) for pair, one in strongest.items()})
+    loops = [strongest[pair] for pair in pairs]
     # A slow cross-effect is left to the terminal cost, or it would slow every loop down to its own pace.
-    own = [one for one in responses if any((one.output, one.input) == (loop.output, loop.input) for loop in loops)]
+    own = [one for one in responses if (one.output, one.input) in pairs]
     longest, (fewest, most) = max(map(settling, own), default=0.0), _CYCLES_A_HORIZON
-    quickest = min(map(taken, {one.output: one for one in sorted(responses, key=rate)}.values()), default=row)
+    quickest = min(map(taken, {one.output: one for one in by_rate}.values()), default=row)
     rows = max(math.floor(quickest / _CYCLES_A_RESPONSE / row), math.ceil(longest / most / row), 1)
     cycle = float(f"{row * rows:.6g}")
     times = {
         loop.input: max(_OF_OPEN_LOOP * taken(loop), _OF_DEAD_TIME * loop.dead_time * seconds, FASTEST_CYCLES * cycle)
         for loop in loops
     }
-    return Pace(cycle, cycle * max(math.ceil(longest / cycle), fewest), {one.output: one.input for one in loops}, times)
+    return Pace(cycle, cycle * max(math.ceil(longest / cycle), fewest), dict(pairs), times)
 
 
 def _pairs(outputs: Sequence[str], rates: Mapping[tuple[str, str], float]) -> list[tuple[str, str]]:
