@@ -51,6 +51,7 @@ def number(locator):
 
 def test_what_an_operator_types_is_converted_once(served, page):
     controller = served.stand.service.controller
+    assert served.post("setpoint", {"name": "TI", "value": 350})[0] == 200  # Another test may have moved it.
     page.goto(f"{served.url}/?view=plots&filter=TI+purity")
     page.fill("#token", TOKEN)
 
@@ -68,8 +69,9 @@ def test_what_an_operator_types_is_converted_once(served, page):
         enter("TI", "setpoint", typed, f"{typed} degF is {kelvin} K")
         assert controller.objectives["TI"].setpoint == kelvin
     expect(card.locator(".aim")).to_have_text("SP 176")
-    wait_until(lambda: abs(number(card.locator(".value")) - 176) < 0.5)
-    assert served.stand.rig.plant.truth()["T"] == pytest.approx(353.15, abs=1)
+    # Both at once: the page lags the plant, which may pass 176 on its way to the setpoint before.
+    plant = served.stand.rig.plant
+    wait_until(lambda: abs(number(card.locator(".value")) - 176) < 0.5 and abs(plant.truth()["T"] - 353.15) < 0.3)
     drawn = card.locator(".plot").evaluate("plot => plot.data.flatMap(trace => trace.y).filter(Number.isFinite)")
     assert 165 < min(drawn) < max(drawn) < 215
 
