@@ -21,7 +21,7 @@ from ..common.files import write_atomically
 from .channels import SAME_MOMENT
 from .equations import column, entries
 from .functions import function_of
-from .integration import _SLIDING_AFTER, _SLIDING_STEPS, Integrator
+from .integration import Integrator
 from .model import Model
 
 _SLAVE = Path(__file__).with_name("fmu_slave.c")
@@ -37,23 +37,6 @@ class _Variable(NamedTuple):
     start: float | None = None
     min: float = -math.inf
     max: float = math.inf
-
-
-class _PortedIntegrator(Integrator):
-    """What `fmu_slave.c` needs to take the same steps as `predict`."""
-
-    def attempt(self, held: int) -> ca.Function:
-        if self._names:
-            return self._attempt.function
-        return function_of([ca.SX.sym("unused", size) for size in (0, held, 1, 0, 0)], [ca.SX(n, 1) for n in (0, 1, 0)])
-
-    def settings(self) -> dict[str, object]:
-        return {
-            "MAX_ATTEMPTS": self._MAX_ATTEMPTS,
-            "SLIDING_AFTER": _SLIDING_AFTER if self._switches else self._MAX_ATTEMPTS,
-            "SLIDING_STEPS": _SLIDING_STEPS,
-            "FIRST_SIZES": _array(self._sizes.tolist()),
-        }
 
 
 def write_fmu(model: Model, path: Path) -> str:
@@ -117,7 +100,7 @@ def _equations(model: Model, variables: list[_Variable]) -> tuple[str, dict[str,
     parameters = ca.SX.sym("p", len(usual))
     symbols, held = dict(zip(usual, entries(parameters))), ca.vertcat(channels, parameters)
     equations = model.equations(state, channels, {name: symbols[name] - usual[name] for name in usual})
-    integrator = _PortedIntegrator(spec, state, held, equations.rates)
+    port = Integrator(spec, state, held, equations.rates).port()
 
     def seconds(delays: Iterable[float | str]) -> ca.SX:
         return ca.SX(spec.seconds * sum(symbols[delay] if isinstance(delay, str) else delay for delay in delays))
@@ -126,7 +109,7 @@ def _equations(model: Model, variables: list[_Variable]) -> tuple[str, dict[str,
     lateness = [seconds([spec.outputs[name].dead_time] if name in spec.outputs else []) for name in spec.reported]
     generator = ca.CodeGenerator("equations", {"with_header": False})
     for name, function in {
-        "attempt": integrator.attempt(held.numel()),
+        "attempt": _idle_attempt(held.numel()) if port.attempt is None else port.attempt,
         "report": function_of([state, held], [equations.pick(spec.reported)]),
         "timing": function_of([parameters], [column(delays), column(lateness)]),
     }.items():
@@ -144,8 +127,17 @@ def _equations(model: Model, variables: list[_Variable]) -> tuple[str, dict[str,
         "SOURCES": _array(timing.sources.tolist()),
         "STARTS": _array(float(variable.start or 0) for variable in variables),
         "TUNABLE": _array(int(v.causality == "input" or v.variability == "tunable") for v in variables),
+        "MAX_ATTEMPTS": port.max_attempts,
+        "SLIDING_AFTER": port.sliding_after,
+        "SLIDING_STEPS": port.sliding_steps,
+        "FIRST_SIZES": _array(port.first_sizes.tolist()),
     }
-    return generator.dump(), settings | integrator.settings()
+    return generator.dump(), settings
+
+
+def _idle_attempt(held: int) -> ca.Function:
+    """The C calls it by name, even where there are no states."""
+    return function_of([ca.SX.sym("unused", size) for size in (0, held, 1, 0, 0)], [ca.SX(n, 1) for n in (0, 1, 0)])
 
 
 def _array(numbers: Iterable[float]) -> str:

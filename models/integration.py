@@ -27,6 +27,8 @@ _SLIDING_AFTER, _SLIDING_STEPS = 300, 500
 # The compiled integrator halves a step at most this often, and accepts these multiples of the tolerance: the second
 # where it can halve no further. A filter needs less accuracy than a simulation, as its next sample corrects it.
 _HALVINGS, _COMPILED_SLACK, _LAST_SLACK = 13, 10, 1e4
+# Along a switch every half fails again, so its work would double with each halving. After so many, the second serves.
+_HALVINGS_AT_A_SWITCH = 6
 _SQUARINGS = 3
 _FEW_STATES = 12
 
@@ -137,6 +139,17 @@ def limited_field(low: np.ndarray, high: np.ndarray, state: ca.SX, held: ca.SX, 
     return ca.Function("field", [state, held], [limited])
 
 
+@dataclass(frozen=True)
+class Port:
+    """What a program in another language needs to take the same steps as `Integrator.advance`."""
+
+    attempt: ca.Function | None  # None for a model with no states
+    first_sizes: np.ndarray
+    max_attempts: int
+    sliding_after: int
+    sliding_steps: int
+
+
 class Integrator:
     """Adaptive RODAS, for stiff and non-stiff models alike. States stay within their limits."""
 
@@ -178,14 +191,24 @@ class Integrator:
         finer = ca.Function("last", arguments, [ca.if_else(error <= _LAST_SLACK, new.T, np.nan)])
         keep = ca.Function("keep", [*arguments, tried], [tried])
         failed_before = 1 - (ca.fabs(ca.sum1(state) + ca.sum1(held)) < np.inf)
-        for _ in range(_HALVINGS):
+        for halved in reversed(range(_HALVINGS)):
+            slack = _LAST_SLACK if self._switches and halved >= _HALVINGS_AT_A_SWITCH else _COMPILED_SLACK
             halves = finer(finer(state, held, step / 2, sizes), held + drift * step / 2, step / 2, sizes)
             choice = ca.Function.if_else("choice", keep, ca.Function("halves", [*arguments, tried], [halves]))
-            settled = ca.logic_or(ca.logic_or(error <= _COMPILED_SLACK, failed_before), step <= 0)
+            settled = ca.logic_or(ca.logic_or(error <= slack, failed_before), step <= 0)
             finer = ca.Function(
                 "advance", arguments, [choice(settled, *arguments, ca.if_else(failed_before, np.nan, new.T))]
             )
         return finer
+
+    def port(self) -> Port:
+        return Port(
+            self._attempt.function if self._names else None,
+            self._sizes,
+            self._MAX_ATTEMPTS,
+            _SLIDING_AFTER if self._switches else self._MAX_ATTEMPTS,
+            _SLIDING_STEPS,
+        )
 
     def advance(self, state: np.ndarray, held: np.ndarray, duration: float) -> np.ndarray:
         if not self._names or duration <= 0:
