@@ -59,7 +59,8 @@ def render(acados: Path, sizes: dict[str, int]) -> None:
     Path("templates").symlink_to(acados / "acados_template" / "c_templates_tera")
     for template, target in targets.items():
         Path(target).parent.mkdir(exist_ok=True)
-        command = [str(acados / "install/bin/t_renderer"), "templates/**/*", template, "ocp.json", target]
+        # It parses every template that the pattern matches, and none of these includes another.
+        command = [str(acados / "install/bin/t_renderer"), f"templates/**/{template}", template, "ocp.json", target]
         subprocess.run(command, check=True)
 
 
