@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/hybridloop demo
 
+# The tests start hundreds of processes, which must not each compile the source anew.
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
 # The suite on the lowest version of each dependency that pyproject.toml allows. Give the oldest Python, as PYTHON.
 # The test tools come second, at their newest, and pip refuses to move the floors for them. ONLY goes to pytest.

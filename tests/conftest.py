@@ -1,11 +1,31 @@
+import gc
 import os
 
 import pytest
+from asyncua import Server
 from hybridloop.simulator import write_example
 from threadpoolctl import threadpool_limits
 
 from .support import LAG, LAG_SERVICE, manipulated, measured, service_text, write
 from .tank import TANK, bundle
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector need not search the imported libraries again and again.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shelved_standard_nodes(tmp_path_factory):
+    """Each server would spend a second on building them. Those in processes of their own still do."""
+    shelf, init = tmp_path_factory.mktemp("nodes") / "standard", Server.init
+
+    async def from_shelf(server):
+        await init(server, shelf)
+        shelf.touch()  # asyncua looks for this name, to which Python's simplest database adds a suffix.
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Server, "init", from_shelf)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -172,6 +172,7 @@ def test_an_edit_of_the_configured_model_wins_at_the_next_start(tank):
 
 DIE_AT_A_FILE_OPERATION = """
 import os, sys
+import hybridloop.models.onnx_import  # once, and not in every child
 from hybridloop.controller import ServiceFile
 from hybridloop.workflows import promote
 service, count = ServiceFile.load(sys.argv[1]), 0
