@@ -25,8 +25,9 @@ def lasting_samples(errors: np.ndarray, used: np.ndarray) -> np.ndarray:
 class Whitening:
     """Turns one output's errors into independent ones of unit variance.
 
-    An error is white noise plus a drift d, which is zero where a run begins and then follows d[k] = kept[k] d[k-1] +
-    a random step. The differences e[k] - kept[k] e[k-1] have a tridiagonal covariance, with the Cholesky `factor`.
+    An error is white noise plus a drift d[k] = kept[k] d[k-1] + a random step. The drift is as large where a run begins
+    as later: were it zero there, the first samples alone would set the model's level. The differences
+    e[k] - kept[k] e[k-1] have a tridiagonal covariance, with the Cholesky `factor`.
     """
 
     rows: np.ndarray
@@ -35,20 +36,19 @@ class Whitening:
 
     @classmethod
     def of(
-        cls, rows: np.ndarray, run: np.ndarray, age: np.ndarray, white: np.ndarray, drift: float, lasting: float
+        cls, rows: np.ndarray, run: np.ndarray, seconds: np.ndarray, white: np.ndarray, drift: float, lasting: float
     ) -> "Whitening":
-        """For the samples in `rows`: the number of each one's run, the time since that began, and its white variance.
+        """For the samples in `rows`: the number of each one's run, its time, and its white variance.
 
-        `drift` is the variance that the drift tends to, and `lasting` is from `lasting_samples`.
+        `drift` is the drift's variance, and `lasting` is from `lasting_samples`.
         """
         first = np.diff(run, prepend=-1) != 0
-        gaps = np.where(first, age, np.diff(age, prepend=0))
+        gaps = np.where(first, np.inf, np.diff(seconds, prepend=0))
         pace = gaps[~first].mean() if not first.all() else 0.0
         # Samples of such a drift are worth one in 1 + 2 τ / pace.
         with np.errstate(over="ignore"):
             kept = np.exp(-gaps / max(pace * (lasting - 1) / 2, TINY))
         steps = drift * (1 - kept**2)
-        kept[first] = 0
         carried = kept[1:] * white[:-1]
         band = np.array([steps + white + np.append(0, kept[1:] * carried), np.append(-carried, 0)])
         return cls(rows, kept, cholesky_banded(band, lower=True))

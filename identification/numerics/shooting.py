@@ -274,13 +274,11 @@ class Shooting(Generic[Form_co]):
 
     def _expect_drift(self, noise: np.ndarray, model_error: np.ndarray, lasting: np.ndarray) -> None:
         """Both are variances, in spreads."""
-        grid, run = self.grid, np.cumsum(self._begins) - 1
-        age = grid.seconds - grid.seconds[self._begins][run]
-        white = noise + np.where(self._begins, _ERROR_AT_START**2, _WHITE_SHARE)[:, None] * model_error
+        seconds, run, white = self.grid.seconds, np.cumsum(self._begins), noise + _WHITE_SHARE * model_error
         for output in np.flatnonzero(self._used.any(axis=0)).tolist():
             rows, drift = np.flatnonzero(self._used[:, output]), (1 - _WHITE_SHARE) * model_error[output]
             self._whitenings[output] = Whitening.of(
-                rows, run[rows], age[rows], white[rows, output], drift, lasting[output]
+                rows, run[rows], seconds[rows], white[rows, output], drift, lasting[output]
             )
         self._cap = np.where(self._begins[:, None], _NO_CAP, _HUBER)
 

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hybridloop.identification.numerics.dynamics import Unknowns
 from hybridloop.identification.numerics.grid import lay_out
 from hybridloop.identification.numerics.lasting_errors import Whitening, lasting_samples
+from hybridloop.identification.numerics.shooting import Fit, Shooting
 from hybridloop.identification.steps.validation import choose
 from hybridloop.models import ModelFile, predict
 from scipy.signal import lfilter
@@ -45,8 +47,8 @@ def drift(seed, rows, memory):
 def test_whitening_undoes_the_covariance_of_noise_and_drift():
     run, age = np.array([0, 0, 0, 0, 1, 1, 1]), np.array([0, 1, 4, 5, 2, 3, 7.0])
     white, rows, memory = np.linspace(0.1, 0.4, 7), np.array([0, 1, 3, 4, 6, 7, 8]), 6.0
-    # An Ornstein-Uhlenbeck process from zero. The mean gap within runs is 2.
-    covariance = np.exp(-np.abs(age - age[:, None]) / memory) - np.exp(-(age + age[:, None]) / memory)
+    # A stationary Ornstein-Uhlenbeck process. The mean gap within runs is 2.
+    covariance = np.exp(-np.abs(age - age[:, None]) / memory)
     covariance = 3 * covariance * (run == run[:, None]) + np.diag(white)
     matrix = np.eye(9)[:, rows]
     Whitening.of(rows, run, age, white, drift=3, lasting=1 + 2 * memory / 2).apply(matrix)
@@ -69,6 +71,17 @@ def test_a_slow_disturbance_is_not_learned_as_a_gain():
     model = fitted(LAGGING, [replace(run, outputs=run.outputs + swell)]).model
     assert model.scores["chosen"] == "no closures, allowing for drift"
     assert model.parameters == pytest.approx({"gain": 2, "lag": 4}, rel=0.03)
+
+
+def test_a_log_that_begins_on_a_crest_of_the_drift_does_not_shift_the_level():
+    text = LAGGING.replace("[inputs]", "level = { guess = 0.1, min = -5 }\n[inputs]").replace('"x" }', '"x + level" }')
+    inputs = {"u": np.repeat(np.random.default_rng(1).uniform(0.8, 1.2, 60), 10)}
+    run, _ = run_of(known(text, gain=2, lag=1, level=0), rows=600, inputs=inputs)
+    swell = 0.4 * np.cos(2 * np.pi * np.arange(600) / 200)[:, None]
+    grid = lay_out(spec := ModelFile.parse(text), [replace(run, outputs=run.outputs + swell)])
+    start = Fit({}, Unknowns(spec).guess, grid.outputs)
+    fit = Shooting(spec, grid, start, drifting=True).tune(grid.first, np.ones(len(grid), bool), rounds=8)
+    assert abs(grid.misfit(fit.predicted).mean()) < 0.1
 
 
 def test_errors_within_the_noise_get_no_second_fit():
