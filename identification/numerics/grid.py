@@ -15,6 +15,7 @@ from ...models.channels import Timing
 from ...models.series import held_means
 from ...models.simulation import DEFAULT_WARMUP
 from ...models.timeline import mean_channels, timeline_of
+from .repeats import with_their_repeats
 from .sensors import Sensors
 
 _TARGET_ROWS = 1500
@@ -80,10 +81,13 @@ class Grid:
     @cached_property
     def folds(self) -> np.ndarray:
         """The fold that holds out each row: whole experiments if there are enough, else contiguous parts of the data."""
-        samples = (self.seen / self.seen.sum(axis=0).clip(1)).sum(axis=1)
+        measured = self.counts > 0  # Unlike `seen`, it is the same in `for_scoring`.
+        samples = (measured / measured.sum(axis=0).clip(1)).sum(axis=1)
         if self.folds_are_experiments:
             folds, loads = np.empty(len(self), int), np.zeros(FOLDS)
-            for rows in self.rows_of_experiments():
+            alone = self.rows_of_experiments()
+            together = with_their_repeats(alone, self.seconds, self.inputs)
+            for rows in together if len(together) >= FOLDS else alone:
                 folds[rows] = fold = loads.argmin()
                 loads[fold] += samples[rows].sum()
             return folds

@@ -185,3 +185,23 @@ def test_outputs_that_fit_well_do_not_hide_one_that_refutes_a_candidate():
         for noises in ([0.7, 1.6], [0.9, 0.9])
     ]
     assert unrefuted(grid, fits) == [1]
+
+
+@pytest.mark.parametrize(
+    ("plans", "folds"),
+    [("aabbccdd", [0, 0, 1, 1, 2, 2, 0, 0]), ("abcabd", [0, 1, 2, 0, 1, 2]), ("aabb", [0, 1, 2, 0])],
+)
+def test_repeats_of_the_same_inputs_are_held_out_together_if_that_leaves_enough_folds(plans, folds):
+    spec, time, random = model_of(LAG).spec, np.arange(60.0), np.random.default_rng(0)
+    runs = [
+        Experiment.of(spec, time, {"u": 5 + np.sin(time / (ord(plan) - 95)) + random.normal(0, 0.03, 60), "y": time})
+        for plan in plans
+    ]
+    grid = lay_out(spec, runs)
+    assert grid.folds[grid.first].tolist() == folds
+
+
+def test_scoring_keeps_the_folds():
+    spec, time = model_of(LAG).spec, np.arange(300.0)
+    grid = lay_out(spec, [Experiment.of(spec, time, {"u": 5.0, "y": 10 + np.sin(time / 9)})])
+    assert grid.for_scoring.folds.tolist() == grid.folds.tolist()
