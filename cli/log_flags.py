@@ -3,16 +3,9 @@
 import functools
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from typer import BadParameter, Option
-
-from .output import say
-
-if TYPE_CHECKING:
-    from ..plant_adapters import LogOptions
 
 
 def _flags(
@@ -60,31 +53,6 @@ def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
     return {name.strip(): value.strip() for name, value in (item.split("=", 1) for item in items or [])}
 
 
-def _warn_of_unused_sample_time(logs: list[Path], reading: "LogOptions") -> None:
-    """A log's own times win. If they only count its rows, every lag and dead time would be wrong unnoticed."""
-    if reading.sample_time is None:
-        return
-    import numpy as np
-
-    from ..models import InputError
-    from ..plant_adapters.logs.reader import TIME_UNIT_SECONDS, files_of, read_log
-
-    # A pipe can be read only once.
-    for path in (file for log in logs for file in files_of(log) if file.is_file()):
-        with suppress(InputError):  # The command's own reading reports it.
-            log = read_log(path, reading)
-            if len(log.time) < 2:
-                continue
-            step = float(np.median(np.diff(log.time) / (np.timedelta64(1, "s") if log.dated else 1)))
-            unit = "s" if log.dated else log.time_unit or ""
-            if not np.isclose(step * TIME_UNIT_SECONDS.get(unit, 1), reading.sample_time, atol=0):
-                say(
-                    f"Warning: --sample-time is not used for {path}, which has times of its own, "
-                    f"{f'{step:g} {unit}'.strip()} apart. If that column only counts the rows, call it `row`, "
-                    "in the file or with --names."
-                )
-
-
 def reads_logs(*unused: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Gives a command the log flags, and hands them to it as `reading`."""
     flags = {name: flag for name, flag in inspect.signature(_flags).parameters.items() if name not in unused}
@@ -97,9 +65,7 @@ def reads_logs(*unused: str) -> Callable[[Callable[..., None]], Callable[..., No
             given = {name: value for name in flags if (value := arguments.pop(name)) is not None}
             given |= {key: pairs(flag, given.get(key)) for key, flag in (("columns", "--map"), ("units", "--unit"))}
             given["names"] = [name.strip() for name in given["names"].split(",")] if "names" in given else ()
-            reading = LogOptions(**given)
-            _warn_of_unused_sample_time(arguments.get("logs") or [arguments["log"]], reading)
-            command(reading=reading, **arguments)
+            command(reading=LogOptions(**given), **arguments)
 
         own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "reading"]
         with_flags.__signature__ = inspect.Signature([*own, *flags.values()])  # type: ignore[attr-defined]

@@ -42,7 +42,8 @@ def read_log(
             signals += _signals_of(recorded := read_cycles(historian))
             own |= recorded.columns.keys()
         else:
-            signals += _with_fine_times(read_signals(path, source, tags), source)
+            signals += (read := _with_fine_times(read_signals(path, source, tags), source))
+            _note_unused_sample_time(read, source)
         notes += source.notes
     source = Source("+".join(map(str, paths)), options)
     log = _within_windows(_merged(_told_apart(signals), source), source)
@@ -105,6 +106,20 @@ def _with_fine_times(signals: list[Signal], source: Source) -> list[Signal]:
     if repeated.any():
         source.note(f"{repeated.sum()} rows repeat a time; the last value of each was kept.")
     return signals
+
+
+def _note_unused_sample_time(signals: list[Signal], source: Source) -> None:
+    """A log's own times win. If they only count its rows, every lag and dead time would be wrong unnoticed."""
+    axis, given = max(signals, key=lambda signal: len(signal.values)).axis, source.options.sample_time
+    if given is None or not len(steps := np.diff(np.unique(axis.values))):
+        return
+    dated = axis.values.dtype.kind == "M"
+    step, unit = float(np.median(steps / (np.timedelta64(1, "s") if dated else 1))), "s" if dated else axis.unit or ""
+    if not np.isclose(step * TIME_UNIT_SECONDS.get(unit, 1), given, atol=0):
+        source.note(
+            f"--sample-time is not used, as the log has times of its own, {f'{step:g} {unit}'.strip()} apart. "
+            "If that column only counts the rows, call it `row`, in the file or with --names."
+        )
 
 
 def _told_apart(signals: list[Signal]) -> list[Signal]:
