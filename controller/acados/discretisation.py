@@ -39,10 +39,7 @@ class Discretised:
         self._drift = clock_drift(spec, self._held.numel())
         # An iterate may pass a state's `min`, where the equations can have a pole, as Monod's has just below zero.
         floor = limits_of(spec.states)[0] - _BEYOND * state_scales(spec, model.prior()[0], model.sizes)
-        guarded = column(
-            ca.fmax(one, least) if least > -np.inf else one for one, least in zip(entries(self._state), floor)
-        )
-        rates = ca.substitute(self.equations.rates, self._state, guarded)
+        rates = ca.substitute(self.equations.rates, self._state, self._kept_above(floor.tolist()))
         self.field = ca.Function("field", [self._state, self._held], [rates], {"cse": True})
         options = [Scheme(False, 1), Scheme(False, 2), Scheme(False, 4), Scheme(True, 1), Scheme(False, 8)]
         options += [Scheme(True, 2), Scheme(True, 4)]
@@ -52,6 +49,20 @@ class Discretised:
         # Flat code runs fastest, but takes too long to compile for a large model.
         size = self.field.n_instructions() * self.scheme.steps * (25 if self.scheme.stiff else 4)
         self.symbol = ca.SX if size * min(len(spec.states) + 2, 10) < 40_000 else ca.MX
+
+    def _kept_above(self, floors: list[float]) -> ca.SX:
+        return column(
+            ca.fmax(one, floor) if floor > -np.inf else one for one, floor in zip(entries(self._state), floors)
+        )
+
+    def continue_below(self, floors: list[float]) -> None:
+        """Carry the rates on below these floors by reflection through them, so that they keep their slopes.
+
+        A batch may run along a floor for hours. With flat rates just below it, feed would seem to have no effect.
+        """
+        kept, state, held = self._kept_above(floors), self._state, self._held
+        rates = 2 * self.field(kept, held) - self.field(2 * kept - state, held)
+        self.field = ca.Function("field", [state, held], [rates], {"cse": True})
 
     def advance(self, state: ca.SX, held: ca.SX, duration: ca.SX) -> ca.SX:
         if not self.sparse:

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ...models import Model
-from ...models.equations import column, entries
+from ...models.equations import entries
 from ...models.functions import Evaluator, Layout, function_of
 from ..acados import Problem
 from ..acados.discretisation import Discretised
@@ -16,16 +16,6 @@ from .variables import Variables
 # acados minimises squares, so an economic cost c enters as the root of 2 (c + this). Its gradient is then exact.
 _HEADROOM = 1e4
 _RUNNING_OUT = 0.1  # of a state's scale
-
-
-def _continued(field: ca.Function, floors: list[float]) -> ca.Function:
-    """The rates, carried on below the floors by reflection through them, so that they keep their slopes.
-
-    A batch may run along a floor for hours. With flat rates just below it, feed would seem to have no effect.
-    """
-    state, held = field.sx_in()
-    kept = column(ca.fmax(one, floor) if floor > -np.inf else one for one, floor in zip(entries(state), floors))
-    return ca.Function("field", [state, held], [2 * field(kept, held) - field(2 * kept - state, held)], {"cse": True})
 
 
 class Formulation:
@@ -73,7 +63,7 @@ class Formulation:
             if np.isfinite(floors.get(name, np.nan))
         ]
         if np.isfinite(list(floors.values())).any():
-            plant.field = _continued(plant.field, [floors.get(name, -np.inf) for name in spec.states])
+            plant.continue_below([floors.get(name, -np.inf) for name in spec.states])
         self._older = [0] * self.moves
         for c, taps in self.taps.items():
             self._older[self.loops[c]] = max(self._older[self.loops[c]], taps.shape[1] - 2)
