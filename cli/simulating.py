@@ -131,8 +131,11 @@ def accept(
 
     for output in filter(None, (junit, plot, out)):
         protect_inputs(output, [service, *_files_of(scenario)])
+    settings, story = ServiceFile.load(service), Scenario.open(scenario)
+    if settings.manipulated and not story.asks_for_control:
+        say(f"Warning: {scenario} never asks for control, so no setpoint is written or checked. Add `request = 2`.")
     with working():
-        outcomes = run_acceptance(ServiceFile.load(service), Scenario.open(scenario), plot, out)
+        outcomes = run_acceptance(settings, story, plot, out)
     _report(
         scenario,
         outcomes,

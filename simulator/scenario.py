@@ -204,6 +204,10 @@ class Scenario(SettingsFile):
             return cls.parse(text, path)
         return cls(plant=str(path))
 
+    @property
+    def asks_for_control(self) -> bool:
+        return 2 in (self.request, *(event.request for event in self.events))
+
     def length(self, settling: float) -> float:
         """`duration`, or else long enough for the plant to settle after all that is scheduled."""
         moments = [item.until or item.at for items in (self.events, self.expect) for item in items]

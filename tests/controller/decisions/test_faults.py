@@ -253,6 +253,13 @@ def test_the_accept_command_gives_a_verdict_for_each_expectation(tanks, capfd):
     assert not (tanks / "state").exists()
 
 
+@pytest.mark.parametrize(("events", "warned"), [("", True), ("{ at = 1, request = 2 }", False)])
+def test_accept_warns_of_a_scenario_that_cannot_test_a_write(lag, capfd, events, warned):
+    scenario = write(lag / "scenario.toml", f'plant = "plant.toml"\nduration = 5\nevents = [{events}]')
+    assert hybridloop("accept", lag / "service.toml", scenario) == 0
+    assert ("never asks for control" in capfd.readouterr().err) == warned
+
+
 def test_the_audit_notices_an_unsafe_write(lag):
     with pytest.raises(AssertionError, match="moves too far"):
         Run(lag, "", 6, each=lambda stand: stand.rig.seconds == 4 and stand.rig.write("u.remote_setpoint", 9.0))
