@@ -107,6 +107,8 @@ def of_estimate(result: Result | None, holding: bool, fatal: bool) -> Iterator[A
     for name in result.estimate.untried if result and result.estimate else ():
         text = f"The soft sensor for {name} is outside its training range, and loses its correction."
         yield Alarm(f"range:{name}", f"{text} The loops are not moved." if holding else text, fatal)
+    for name in result.estimate.untested if result and result.estimate else ():
+        yield Alarm(f"range:{name}", f"The input {name} is far outside the range in which the soft sensor was tested.")
 
 
 def of_closures(names: Iterable[str], result: Result | None) -> Iterator[Alarm]:

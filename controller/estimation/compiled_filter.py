@@ -51,7 +51,7 @@ class CompiledFilter:
         self.out = Layout(
             **judged, wander=size, impossible=1, values=reported, sd=reported, outside=len(spec.closures),
             implicit=len(spec.implicit), mean=size, spread=count, outputs=outputs, free=outputs, astray=1, failed=1,
-            untried=len(model.inferred),
+            untried=len(model.inferred), untested=len(spec.inputs),
         )  # fmt: skip
         self._symbol = ca.SX if size <= _MOST_SCALAR else ca.MX
         filtering, concluding = self._filtering(), self._concluding()
@@ -155,14 +155,14 @@ class CompiledFilter:
         # error is the very misfit that the correction removes, and must not count twice.
         of_inferred = ca.DM([0.0] * model.count + [float(name in model.inferred) for name in model.names])
         filtered = model.symbolic["outputs"](mean * (1 - of_inferred), data["inputs"])[0] if model.inferred else outputs
-        inference, values, sd, untried = self._inferences.function(
+        inference, values, sd, untried, untested = self._inferences.function(
             old["inference"], data["seconds"], data["inputs"], judged["accepted"], free_outputs, filtered, values, sd
         )
         total = sum(ca.sum1(part) for part in (mean, _diagonal(covariance), outputs))
         out = judged | {
             "values": values, "sd": sd, "outside": outside, "implicit": implicit, "mean": mean, "outputs": outputs,
             "spread": _diagonal(covariance)[: model.count, 0], "free": free_outputs, "astray": astray,
-            "failed": 1 - (ca.fabs(total) < np.inf), "untried": untried,
+            "failed": 1 - (ca.fabs(total) < np.inf), "untried": untried, "untested": untested,
         }  # fmt: skip
         new = old | {"last": outputs, "free": free, "leeway": leeway, "inference": inference}
         body = ca.Function(

@@ -83,7 +83,8 @@ class Estimator:
             return estimates[0]
         main, beside = estimates
         values, sd = self.merged([main.values, beside.values]), self.merged([main.sd, beside.sd])
-        return replace(main, values=values, sd=sd, doubt=beside.doubt or main.doubt, untried=beside.untried)
+        doubt = beside.doubt or main.doubt
+        return replace(main, values=values, sd=sd, doubt=doubt, untried=beside.untried, untested=beside.untested)
 
     def merged(self, reports: Sequence[np.ndarray]) -> np.ndarray:
         """From each filter's values of the reported names."""

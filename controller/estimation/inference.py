@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ...models.functions import Layout, Recurrence, is_number
+from ...models.run_warnings import EXTRAPOLATING
 from ...models.trained_estimator import Fallback, Inference, TrainedEstimator
 from .disturbances import DisturbedModel
 
@@ -39,7 +40,8 @@ def lagged(signals: np.ndarray, steps: np.ndarray, lags: Sequence[float]) -> np.
 class Inferences:
     """`function` advances the carry, and puts each inferred output's value and deviation among those reported.
 
-    Its last result says how far each has given up its correction, for signals outside their ranges in training.
+    Its last two results say how far each has given up its correction, for signals outside their ranges in training,
+    and which inputs have gone beyond even their margins: there the equations are untested too.
     """
 
     def __init__(self, model: DisturbedModel) -> None:
@@ -93,9 +95,10 @@ class Inferences:
                 values[place], sd[place] = base + scale * ca.sum1(bias) + gap, ca.sqrt(scale**2 * variance + gap**2)
         new = {"stages": ca.vec(stages), "ages": ages, "bias": ca.vertcat(*biases), "explained": ca.vertcat(*explained)}
         new |= {"inherited": old["inherited"], "gap": ca.vertcat(*gaps), "running": running}
-        self.function = ca.Function(
-            "inference", arguments, [self.carry.join(new), values, sd, ca.vertcat(ca.SX(0, 1), *untried)]
-        )
+        places = {signal.name: index for index, signal in enumerate(trained.signals) if signal.kind == "input"}
+        untested = [self._outside(places[n], stages) > 1 - EXTRAPOLATING if n in places else 0 for n in spec.inputs]
+        flags = (ca.vertcat(ca.SX(0, 1), *parts) for parts in (untried, untested))
+        self.function = ca.Function("inference", arguments, [self.carry.join(new), values, sd, *flags])
 
     def first(self, inherited: dict[str, float]) -> np.ndarray:
         carry = np.zeros(self.carry.size)
@@ -123,13 +126,17 @@ class Inferences:
         return chosen
 
     def _untried(self, one: Inference, stages: ca.SX) -> ca.SX:
-        """From 0 within the signals' ranges in training to 1 past a margin, for a regression cannot extrapolate."""
+        """A regression cannot extrapolate."""
         share = ca.SX(0)
-        for index, (signal, weights) in enumerate(zip(self._trained.signals, one.weights)):
-            if signal.margin and any(weights):
-                smoothed = stages[index, len(weights) // 2]  # A spike must not make the value jump.
-                share = ca.fmax(share, 1 - ca.fmin(smoothed - signal.low, signal.high - smoothed) / signal.margin)
+        for index, weights in enumerate(one.weights):
+            if any(weights):
+                share = ca.fmax(share, self._outside(index, stages))
         return share
+
+    def _outside(self, index: int, stages: ca.SX) -> ca.SX:
+        """From 0 or less within a signal's range in training to 1 past its margin."""
+        signal, smoothed = self._trained.signals[index], stages[index, stages.size2() // 2]  # A spike is no cause.
+        return 1 - ca.fmin(smoothed - signal.low, signal.high - smoothed) / signal.margin if signal.margin else ca.SX(0)
 
 
 def _error_size(of: Inference | Fallback, value: ca.SX) -> ca.SX:

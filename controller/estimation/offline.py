@@ -67,6 +67,12 @@ def estimate(
     for name, shares in zip(estimator.sensors[-1].model.inferred, results[-1]["untried"].T):
         if count := int((shares > EXTRAPOLATING).sum()):
             notes.append(f"The soft sensor for {name} was outside its training range in {count} of {len(shares)} rows.")
+    for name, beyond in zip(spec.inputs, results[-1]["untested"].T):
+        if count := int(beyond.sum()):
+            notes.append(
+                f"The input {name} was far outside the range in which the soft sensor was tested, in {count} of "
+                f"{len(beyond)} rows. Its error there may be larger than its deviation says."
+            )
     notes += filter(
         None, [_restarts(estimator, timeline.rows), untested(model, unmeasured(spec, measured, spec.outputs))]
     )

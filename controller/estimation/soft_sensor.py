@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,7 @@ class Estimate:
     noise: np.ndarray
     doubt: str = ""  # why the estimate was restarted, until it has settled again
     untried: tuple[str, ...] = ()  # the inferred outputs whose corrections are outside their training range
+    untested: tuple[str, ...] = ()  # the inputs that are far outside the range in which those outputs were tested
 
 
 class SoftSensor:
@@ -206,6 +208,7 @@ class SoftSensor:
             result[at["noise"]],
             self._doubt if self._steps < self._settled_at else "",
             tuple(name for name, share in zip(self.model.inferred, result[at["untried"]]) if share > EXTRAPOLATING),
+            tuple(compress(self.model.model.spec.inputs, result[at["untested"]].tolist())),
         )
 
     def report(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

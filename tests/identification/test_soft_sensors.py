@@ -180,7 +180,9 @@ def test_far_beyond_the_training_range_the_equations_take_over():
     weights[0, 2] = 1
     regression = [replace(one, free=0, filtered=0, offset=0, weights=weights.tolist()) for one in own]
     model = replace(model, estimator=replace(model.estimator, inferred={"z": regression}))
-    assert rms((estimate(model, experiment(fresh, without="z"))["z"] - fresh["z"])[100:]) < 0.15
+    found = estimate(model, experiment(fresh, without="z"))
+    assert rms((found["z"] - fresh["z"])[100:]) < 0.15
+    assert any("The input u was far outside" in note for note in found.notes)
 
 
 def test_nothing_learned_is_used_before_it_was_tested():

@@ -97,6 +97,20 @@ def test_a_correction_outside_its_training_range_alarms_holds_and_sheds(tmp_path
     assert cycles[-1].writes["publish.purity.quality_node"] == 1
 
 
+def test_equations_far_outside_their_tested_inputs_alarm_and_go_on_controlling(tmp_path):
+    model = trained().model
+    plain = [
+        replace(one, free=1.0, filtered=0.0, offset=0.0, weights=np.zeros(np.shape(one.weights)).tolist())
+        for one in model.estimator.inferred["purity"]
+    ]
+    model = replace(model, estimator=replace(model.estimator, inferred={"purity": plain}))
+    cycles = steps(loop_of(tmp_path, ON_PURITY.replace("2.0", "3.5") + publish("purity"), model), 80)
+    assert not cycles[3].alarms
+    assert "The input u is far outside" in cycles[-1].alarms["range:u"]
+    assert (cycles[-1].mode.name, cycles[-1].writes["publish.purity.quality_node"]) == ("CONTROL", 1)
+    assert cycles[-1].estimates["purity"][0] == pytest.approx(3.5, abs=0.05)
+
+
 @pytest.mark.parametrize("successor", ["restart", "retrained", "released", "from released"])
 def test_the_inferred_value_goes_on_without_a_bump(tmp_path, successor):
     model, other = trained().model, replace(models()["released"], noise={"y": 0.005, "purity": 0.01})
