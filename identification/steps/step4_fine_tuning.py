@@ -130,7 +130,7 @@ def compete(
     held_out = {label: stitched(grid, [fit.predicted for fit in folds]) for label, folds in by_label.items()}
     candidates = [candidates[index] for index in unrefuted(grid, [by_label[c.label] for c in candidates])]
     predictions, flexible = [held_out[c.label] for c in candidates], [c.flexible for c in candidates]
-    best, picks = decide(grid, predictions, flexible, [index for index, c in enumerate(candidates) if c.drifting])
+    best, picks = decide(grid, predictions, flexible)
     winner, labels = candidates[best], [candidates[index].label for index in picks]
     if earlier and winner.label == earlier.chosen:
         return replace(earlier, held_out=held_out, fold_fits=by_label, nested=labels)

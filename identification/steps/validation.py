@@ -1,6 +1,6 @@
 """Held-out runs made as `predict` would make them, and the choice among candidates that rests on them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -97,18 +97,10 @@ def drifts(grid: Grid, predicted: np.ndarray | None) -> bool:
     return grid.dynamic and bool((large & (lasting_samples(errors, grid.seen) > _LASTING_SAMPLES)).any())
 
 
-def choose(
-    grid: Grid,
-    predictions: Sequence[np.ndarray],
-    flexible: Sequence[bool],
-    folds: Sequence[int],
-    drifting: Collection[int] = (),
-) -> int:
+def choose(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], folds: Sequence[int]) -> int:
     """The candidates come simplest first. Only the rows of these `folds` are looked at.
 
-    A flexible one runs only if it clearly beats the best of the others, and loses no fold by more than chance. Of those,
-    one that was fitted as `drifting` goes first unless it is worse beyond chance: the others may have learned a drift
-    as a law, which held-out parts of the same log hardly show.
+    A flexible one runs only if it clearly beats the best of the others, and loses no fold by more than chance.
     """
     grid = grid.for_scoring
     surprises = np.array([_surprise(grid, predicted, np.isin(grid.folds, folds)) for predicted in predictions])
@@ -124,39 +116,30 @@ def choose(
         return gain > max(_CLEAR, error) and all(gain > -error for gain, error in in_folds)
 
     winners = [index for index in np.flatnonzero(flexible).tolist() if wins(index)]
-    for index in winners:
-        if index in drifting:
-            excess, error = _with_error(surprises[index] - min(surprises[winners], key=np.sum))
-            if excess <= error:
-                return index
     return winners[_simplest_as_good(surprises[winners])] if winners else incumbent
 
 
-def nested(
-    grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], drifting: Collection[int] = ()
-) -> list[int]:
+def nested(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool]) -> list[int]:
     """For each fold the candidate that the other folds choose, so that its error does not profit from the choice."""
     others = ([f for f in range(FOLDS) if f != fold] for fold in range(FOLDS))
-    return [choose(grid, predictions, flexible, folds, drifting) for folds in others]
+    return [choose(grid, predictions, flexible, folds) for folds in others]
 
 
-def decide(
-    grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool], drifting: Collection[int] = ()
-) -> tuple[int, list[int]]:
+def decide(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool]) -> tuple[int, list[int]]:
     """The winner, and the `nested` choice that its error is quoted from.
 
     Among several flexible candidates one may win by luck. It is turned down if choosing among them, tried on the fold
     that had no say, does worse beyond chance than choosing among the simple ones.
     """
-    winner = choose(grid, predictions, flexible, range(FOLDS), drifting)
+    winner = choose(grid, predictions, flexible, range(FOLDS))
     simple = [index for index, one in enumerate(flexible) if not one]
     if not simple:
-        return winner, nested(grid, predictions, flexible, drifting)
+        return winner, nested(grid, predictions, flexible)
     # A simple winner is there by default, not by luck, and is not charged with a rejected network's failure.
     plain = [predictions[index] for index in simple], [False] * len(simple)
     safe = [simple[index] for index in nested(grid, *plain)]
     if flexible[winner]:
-        bold = nested(grid, predictions, flexible, drifting)
+        bold = nested(grid, predictions, flexible)
         with_all, with_simple = (
             _surprise(grid.for_scoring, stitched(grid, [predictions[i] for i in picks]), np.ones(len(grid), bool))
             for picks in (bold, safe)

@@ -8,11 +8,10 @@ from hybridloop.identification.numerics.dynamics import Unknowns
 from hybridloop.identification.numerics.grid import lay_out
 from hybridloop.identification.numerics.lasting_errors import Whitening, lasting_samples
 from hybridloop.identification.numerics.shooting import Fit, Shooting
-from hybridloop.identification.steps.validation import choose
 from hybridloop.models import ModelFile, predict
 from scipy.signal import lfilter
 
-from .test_identification import TANK, fitted, run_of, truth_of
+from .test_identification import fitted, run_of
 from .test_validation import known
 
 LAGGING = """
@@ -88,14 +87,6 @@ def test_errors_within_the_noise_get_no_second_fit():
     model = fitted(LAGGING, [run_of(known(LAGGING, gain=2, lag=4))[0]]).model
     assert list(model.scores["candidates"]) == ["no closures"]
     assert "integrates" not in model.scores["verdict"]
-
-
-@pytest.mark.parametrize(("errors", "chosen"), [((0.05, 0.15, 0.09), 2), ((0.15, 0.15, 0.15), 1)])
-def test_a_network_that_allows_for_drift_goes_first_unless_it_is_surely_worse(errors, chosen):
-    grid = lay_out(ModelFile.parse(TANK), [run_of(truth_of(TANK))[0]])
-    runs = [grid.outputs + 0.5, grid.outputs + 0.1, grid.outputs + np.array(errors)[grid.folds, None]]
-    assert choose(grid, runs, [False, True, True], range(3)) == 1
-    assert choose(grid, runs, [False, True, True], range(3), drifting=[2]) == chosen
 
 
 def test_the_range_of_a_level_covers_a_run_as_long_as_its_log():
