@@ -3,12 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import count
 from typing import Self
 
 import casadi as ca
 import numpy as np
-from onnx import TensorProto, helper, numpy_helper
 from scipy.optimize import least_squares
 
 from ...models.equations import column, entries
@@ -16,7 +14,6 @@ from ...models.expressions import Expression, parse
 from ...models.functions import Evaluator
 from ...models.operations import LEAST_BASE
 from ..numerics.floors import above_zero
-from .network import serialise
 
 _OPERATORS = {"sum": "Add", "product": "Mul", "negative": "Neg", "reciprocal": "Reciprocal"}
 # How far beyond its training range a formula is followed, as a share of that range: the first that is safe.
@@ -147,16 +144,10 @@ class Formula:
 
     def to_onnx(self) -> bytes:
         """In double precision, because the terms of a formula may nearly cancel."""
-        nodes, constants, serial = [], [], count()
+        from .graphs import Graph
 
-        def constant(value: object) -> str:
-            constants.append(numpy_helper.from_array(np.array(value, np.float64), f"k{next(serial)}"))
-            return constants[-1].name
-
-        def apply(operator: str, *operands: str) -> str:
-            nodes.append(helper.make_node(operator, operands, [f"t{next(serial)}"]))
-            return nodes[-1].output[0]
-
+        graph = Graph(len(self.inputs), np.float64)
+        apply, constant = graph.apply, graph.constant
         assert self.box
         clamped = apply("Min", apply("Max", "inputs", constant(self.box[0][None])), constant(self.box[1][None]))
 
@@ -187,5 +178,5 @@ class Formula:
         result = build(parse(self.text))
         for operator, bound in zip(("Max", "Min"), self.bounds):
             result = apply(operator, result, constant(bound)) if np.isfinite(bound) else result
-        nodes.append(helper.make_node("Identity", [result], ["closure"]))
-        return serialise(nodes, constants, len(self.inputs), TensorProto.DOUBLE)
+        apply("Identity", result)
+        return graph.serialised()

@@ -5,7 +5,6 @@ from typing import Self
 
 import casadi as ca
 import numpy as np
-from onnx import NodeProto, TensorProto, helper, numpy_helper
 from scipy.special import expit
 
 from ..numerics.optimiser import Descent, Prior, correlation_rows
@@ -230,18 +229,10 @@ class Network:
         return replace(self, weights=descent.unknowns)
 
     def to_onnx(self) -> bytes:
-        nodes: list[NodeProto] = []
-        constants: list[TensorProto] = []
+        from .graphs import Graph
 
-        def apply(operator: str, *operands: object) -> str:
-            names = []
-            for operand in operands:
-                if not isinstance(operand, str):
-                    constants.append(numpy_helper.from_array(np.array(operand, np.float32), f"c{len(constants)}"))
-                names.append(operand if isinstance(operand, str) else constants[-1].name)
-            nodes.append(helper.make_node(operator, names, [f"t{len(nodes)}"]))
-            return nodes[-1].output[0]
-
+        graph = Graph(len(self.inputs), np.float32)
+        apply = graph.apply
         if self.inputs:
             (first, second, line), (activation, offset, gain) = self._layers(self.weights), self.link.parts
             scaled = apply("Div", apply("Sub", "inputs", self.middle[None]), self.half_range[None])
@@ -260,14 +251,4 @@ class Network:
                 apply("Min", value, self.link.high)
         else:
             apply("Identity", self.predict(np.zeros((1, 0)))[None])
-        nodes[-1].output[0] = "closure"
-        return serialise(nodes, constants, len(self.inputs))
-
-
-def serialise(nodes: list, constants: list, input_count: int, kind: int = TensorProto.FLOAT) -> bytes:
-    """A graph from `inputs`, one row a point, to `closure`."""
-    inputs = [helper.make_tensor_value_info("inputs", kind, ["rows", input_count])] if input_count else []
-    output = helper.make_tensor_value_info("closure", kind, ["rows" if input_count else 1, 1])
-    graph = helper.make_graph(nodes, "closure", inputs, [output], constants)
-    opsets = [helper.make_opsetid("", 17)]
-    return helper.make_model(graph, opset_imports=opsets, ir_version=8, producer_name="hybridloop").SerializeToString()
+        return graph.serialised()
