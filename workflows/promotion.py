@@ -9,8 +9,8 @@ from typing import Any
 
 from ..controller import ServiceFile
 from ..controller.engine import Engine
-from ..controller.runtime.check import trial_solve
 from ..controller.runtime.state_folder import is_in_use, read_status
+from ..controller.runtime.trial_solve import trial_solve
 from ..models import HybridloopError, InputError, Model, load_model
 from ..models.registry import Registry
 from ..plant_adapters.historian import FILE_NAME, last_event_cycle

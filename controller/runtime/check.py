@@ -13,14 +13,13 @@ from ...models.study_file import Study
 from ...plant_adapters.opcua.link import inspect_tags, visit
 from ...plant_adapters.opcua.nodes import Node
 from ...plant_adapters.opcua.session import Credentials
-from ...plant_adapters.tags import Encoding, LinkError, Tag
-from ..decisions.controller import Controller
+from ...plant_adapters.tags import LinkError, Tag
 from ..engine import Engine
-from ..estimation.disturbances import likely_points
 from ..estimation.estimator import unmeasured, untested
 from ..service_checks import physical_range
 from ..service_file import ServiceFile
 from .model_findings import model_findings
+from .trial_solve import trial_solve
 
 
 @dataclass(frozen=True)
@@ -73,44 +72,6 @@ def study_for(service: ServiceFile) -> Study:
     for name in set(study.optimize.decide) - service.manipulated.keys():
         raise study.error(("optimize", "decide"), f"the service does not manipulate {name}. Move it to `fixed`.")
     return study
-
-
-def trial_solve(engine: Engine, model: Model, settings: ServiceFile) -> str:
-    """One cycle on readings that the model makes up itself. Returns what went wrong, if anything."""
-    spec, (state, inputs) = model.spec, likely_points(model, 1)[0]
-    inputs = inputs[: len(spec.inputs)]
-    for index, name in enumerate(spec.inputs):
-        inputs[index] = (
-            np.clip(inputs[index], *settings.limits(name, spec)) if name in settings.manipulated else inputs[index]
-        )
-    channels = model.timing.steady(inputs)
-    outputs = engine.sensor.model.outputs(np.append(state, np.zeros(len(engine.sensor.model.names))), channels)[0]
-    made_up = dict(zip([*spec.inputs, *spec.outputs], np.append(inputs, outputs).tolist()))
-    values = {f"measured.{name}.node": made_up[name] for name in settings.measured}
-    values |= {f"manipulated.{name}.readback": made_up[name] for name in settings.manipulated}
-    values |= {tag.key: 1.0 for tag in settings.tags() if tag.key.startswith("handshake")}
-    values |= {
-        tag.key: np.nan
-        for tag in settings.tags()
-        if tag.key.endswith(("setpoint_node", "time_node")) or tag.key.startswith("lab")
-    }
-    values["batch.time_node"] = 0.0
-    controller = Controller(settings, spec)
-    cycle = controller.begin(values, {tag.key: Encoding() for tag in settings.tags()})
-    result = engine.step(cycle.request) if cycle.request else None
-    if result is None or result.estimate is None:
-        return result.problem if result else "the model's outputs are not finite there."
-    if result.plan and result.plan.status != "ok":
-        return f"{result.plan.status}. Check the states' `initial` values and limits."
-    disturbed, belief = engine.sensor.model, engine.sensor.belief
-    assert belief
-    if not all(
-        np.isfinite(part).all()
-        for function in (disturbed.rates, disturbed.outputs)
-        for part in function(belief.mean, channels)
-    ):
-        return "its derivatives are not finite there."
-    return ""
 
 
 async def _check_plant(settings: ServiceFile, model: Model, credentials: Credentials) -> list[Finding]:
