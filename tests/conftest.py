@@ -34,6 +34,7 @@ def _shared_solver_cache(tmp_path_factory):
     os.environ["HYBRIDLOOP_SOLVER_CACHE"] = str(
         (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "solvers"
     )
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # The tests already fill the cores. One that wants workers asks for them.
     with threadpool_limits(1):
         yield
 

@@ -29,6 +29,11 @@ def bundle(path, coefficient, hidden=3, text=TANK):
     return path
 
 
+def others_work(lifecycle):
+    """They have a low priority, so a plant that races on would starve them."""
+    return lifecycle.activity.startswith("starting") or lifecycle._retraining or lifecycle._judging
+
+
 def scripted(folder, script, events="", extra=""):
     """`script(stand, wait)` acts as the engineer. The plant runs while it waits, and stands still otherwise."""
     state = {}
@@ -39,7 +44,7 @@ def scripted(folder, script, events="", extra=""):
             end = stand.rig.seconds + until if isinstance(until, int) else None
             task = asyncio.create_task(asyncio.to_thread(*until)) if isinstance(until, tuple) else None
             while not (task.done() if task else stand.rig.seconds >= end if end else until()):
-                await asyncio.sleep(0.01 if end is None else 0)
+                await asyncio.sleep(0 if end is not None else 0.1 if others_work(stand.service.lifecycle) else 0.005)
                 state["paused"].set()
                 await state["resume"].acquire()
             return task.result() if task else None
