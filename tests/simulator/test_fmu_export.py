@@ -81,6 +81,14 @@ def test_models_without_states_or_without_inputs_and_outputs(tmp_path, text):
     assert_agrees_with_predict(source, exported(source, tmp_path / "plant.fmu"), 5)
 
 
+def test_an_implicit_algebraic_of_the_first_state_and_the_second_input(tmp_path):
+    text = """inputs = { u = {}, v = {} }
+    states.x = { rate = "u - z", initial = 1 }
+    algebraics.z = { residual = "z + z^3 - x - v" }"""
+    source = write(tmp_path / "plant.toml", text)
+    assert_agrees_with_predict(source, exported(source, tmp_path / "plant.fmu"), 1)
+
+
 def test_a_bundle_with_a_closure(tmp_path):
     bundle = next(path.parent for path in sorted((ROOT / "tests/fixtures/format-1").rglob("*.onnx")))
     assert load_model(bundle).closures
