@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from ..common.errors import HybridloopError, InputError
-from .fmu_file import Variable, unpack, variables_of
+from ..models.channels import SAME_MOMENT
+from .fmu_file import Variable, seconds_in_time_unit, unpack, variables_of
 
 _ERROR, _FATAL = 3, 4  # FMI statuses
 _FOLDER_PREFIX = "hybridloop-fmu-"
@@ -99,11 +100,12 @@ class Fmu:
 
     def _read_settings(self) -> None:
         interface, experiment = self._description.coSimulation, self._description.defaultExperiment
+        self._unit = seconds_in_time_unit(self.path, self._description)
         try:
             self._origin, self._tolerance, preferred = (
                 float(getattr(experiment, key, None) or 0) for key in ("startTime", "tolerance", "stepSize")
             )
-            self.declared_step = max(float(interface.fixedInternalStepSize or preferred), 0)
+            self.declared_step = max(float(interface.fixedInternalStepSize or 0) or preferred, 0) * self._unit
         except ValueError as error:
             raise InputError(f"{self.path}: its default experiment is malformed ({error}). Export it again.") from None
         self.steps_vary = interface.canHandleVariableCommunicationStepSize
@@ -159,6 +161,12 @@ class Fmu:
         for variable, value in values:
             array = self._arrays.setdefault((variable.type, variable.reference), list(variable.starts))
             array[variable.index] = value
+            if (choices := variable.choices) and round(value) not in choices:  # It would wrap round, or mean nothing.
+                takes = f"{choices[0]}..{choices[-1]}" if isinstance(choices, range) else ", ".join(map(str, choices))
+                raise InputError(
+                    f"{self.path}: {variable.name!r} would be {round(value)}, and takes only {takes}. "
+                    "Correct the event, or the loop's `min`, `max` or `test_range`."
+                )
             changed.setdefault(variable.type, {})[variable.reference] = array
         for kind, arrays in changed.items():
             number = float if kind.startswith(("Real", "Float")) else round
@@ -179,9 +187,14 @@ class Fmu:
 
     def step(self, began: float, seconds: float, when: str) -> None:
         with self._calling(f"failed in the step {when}"):
-            outcome = self._held.slave.doStep(self._origin + began, seconds)
-            if not self._fmi2 and outcome[1]:
-                raise RuntimeError("it asks to end the simulation")
+            start, length = self._origin + began / self._unit, seconds / self._unit
+            outcome = self._held.slave.doStep(start, length)
+            if not self._fmi2:
+                _, ends, early, reached = outcome
+                if ends:
+                    raise RuntimeError("it asks to end the simulation")
+                if early and reached < start + length * (1 - SAME_MOMENT):
+                    raise RuntimeError("it returned early, though it was told not to")
 
     @contextlib.contextmanager
     def _calling(self, failure: str) -> Iterator[None]:
@@ -190,6 +203,9 @@ class Fmu:
         _messages.clear()
         try:
             yield
+        except InputError:
+            self.close()
+            raise
         except Exception as error:  # FMPy raises all kinds, and plain ones.
             self._held.worst = getattr(error, "status", 0)
             said = f"It says: {' | '.join(_messages)}" if _messages else "It logged no reason."

@@ -3,16 +3,24 @@
 import itertools
 import math
 import shutil
+import sys
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
 
 from ..common.compiler import compile_library
 from ..common.errors import HybridloopError, InputError
+from ..models.model_file import SECONDS
 
 _NOT_NUMBERS = ("String", "Binary", "Clock")
+_TRUE = ("true", "1")
+_LARGEST_REAL = 1e38  # about that of a PLC. Tools write a larger limit, such as 1e60, to mean none.
 
 
 @dataclass(frozen=True)
@@ -29,12 +37,18 @@ class Variable:
     starts: tuple[float, ...]
     min: float
     max: float
+    choices: Sequence[int] | None  # all that a whole number's type can hold; None for a real number
     unit: str
     display_units: dict[str, tuple[float, float]]  # factor and offset, from `unit`
 
     @property
+    def slot(self) -> tuple[str, int, int]:
+        """What its aliases share."""
+        return self.type, self.reference, self.index
+
+    @property
     def whole(self) -> bool:
-        return not self.type.startswith(("Real", "Float"))
+        return self.choices is not None
 
 
 def unpack(path: Path, folder: Path) -> Any:
@@ -49,6 +63,7 @@ def unpack(path: Path, folder: Path) -> Any:
     try:
         # Many tools break the schema in harmless ways.
         description = fmpy.read_model_description(folder, validate=False)
+        _complete(description, ElementTree.parse(folder / "modelDescription.xml").getroot())
     except Exception as error:  # FMPy raises all kinds, and plain ones.
         problem = str(error).replace(f"{folder}/", "").rstrip(".")
         raise InputError(f"{path}: its modelDescription.xml cannot be read ({problem}). Export it again.") from None
@@ -64,6 +79,21 @@ def unpack(path: Path, folder: Path) -> Any:
     if not library.is_file():
         _build(path, folder, description, library, Path(fmpy.__file__).parent / "c-code")
     return description
+
+
+def _complete(description: Any, root: ElementTree.Element) -> None:
+    """FMPy overlooks an unsigned number's limits, that a value is a difference, and that a display unit is inverse."""
+    written = {
+        element.get("name"): next(element.iterfind("Real"), element) for element in root.iterfind("ModelVariables/*")
+    }
+    for variable in description.modelVariables:
+        element = written[(variable.alias or variable).name]
+        variable.min, variable.max = element.get("min", variable.min), element.get("max", variable.max)
+        if relative := element.get("relativeQuantity"):
+            variable.relativeQuantity = relative in _TRUE
+    for unit, element in zip(description.unitDefinitions, root.iterfind("UnitDefinitions/Unit")):
+        both = zip(unit.displayUnits, element.iterfind("DisplayUnit"))
+        unit.displayUnits = [shown for shown, own in both if shown.factor and own.get("inverse") not in _TRUE]
 
 
 def _extract(path: Path, folder: Path) -> None:
@@ -103,6 +133,8 @@ def _build(path: Path, folder: Path, description: Any, library: Path, headers: P
     # Sources may put their model's name before each function's, for static linking. FMPy's headers undo that.
     shutil.copytree(headers, sources, dirs_exist_ok=True)
     arguments = ["-O2", "-I.", "-DFMI3_OVERRIDE_FUNCTION_PREFIX"]
+    if sys.platform == "linux":
+        arguments.append("-Wl,-Bsymbolic")  # or a function such as its `step` gives way to the C library's
     for files in builds[0].sourceFileSets:
         arguments += [f"-I./{name}" for name in files.includeDirectories]
         wanted = [macro for macro in files.preprocessorDefinitions if not macro.optional]
@@ -111,9 +143,19 @@ def _build(path: Path, folder: Path, description: Any, library: Path, headers: P
     compile_library(f"{path} (it has sources, and no binary for this machine)", sources, arguments, library)
 
 
+def seconds_in_time_unit(path: Path, description: Any) -> float:
+    unit = next((_attribute(v, "unit") for v in description.modelVariables if v.causality == "independent"), None)
+    if not unit or unit in SECONDS:
+        return SECONDS[unit or "s"]
+    base = next((defined.baseUnit for defined in description.unitDefinitions if defined.name == unit), None)
+    if not (base and base.s == 1 and base.factor > 0):
+        raise InputError(f"{path}: its time is in {unit!r}, which it does not relate to seconds. Export it in seconds.")
+    return base.factor
+
+
 def variables_of(path: Path, description: Any) -> dict[str, Variable]:
     """The numeric ones, by name or alias. An array's elements count from 1, as in `y[2]` and `a[1,2]`."""
-    units = {unit.name: {shown.name: shown for shown in unit.displayUnits} for unit in description.unitDefinitions}
+    units = {unit.name: unit.displayUnits for unit in description.unitDefinitions}
     variables: dict[str, Variable] = {}
     for declared in description.modelVariables:
         try:
@@ -123,40 +165,67 @@ def variables_of(path: Path, description: Any) -> dict[str, Variable]:
             raise InputError(
                 f"{path}: its variable {declared.name!r} is malformed ({error}). Export it again."
             ) from None
-    return variables
+    # Aliases of an input or parameter are one variable, or each would overwrite what was set through another.
+    firsts = {v.slot: v for v in reversed(variables.values()) if v.causality in ("input", "parameter")}
+    return {name: v if v.causality == "output" else firsts.get(v.slot, v) for name, v in variables.items()}
 
 
-def _elements(declared: Any, units: dict[str, dict[str, Any]], version: str) -> dict[str, Variable]:
-    def attribute(key: str) -> Any:
-        return getattr(declared, key) or getattr(declared.declaredType, key, None)
+def _attribute(declared: Any, key: str) -> Any:
+    own = getattr(declared, key)
+    return getattr(declared.declaredType, key, None) if own is None else own
 
+
+def _choices(declared: Any, kind: str) -> Sequence[int] | None:
+    if kind.startswith(("Real", "Float")):
+        return None
+    if kind == "Boolean":
+        return range(2)
+    if items := getattr(declared.declaredType, "items", None):
+        return sorted(int(item.value or place) for place, item in enumerate(items, 1))
+    held = np.iinfo("int32" if kind == "Integer" else kind.lower())
+    return range(held.min, held.max + 1)
+
+
+def _limits(declared: Any, kind: str, choices: Sequence[int] | None) -> tuple[float, float]:
+    """A limit that only says what the type can hold is none: a step test would span a quarter of that range."""
+    low, high = float(_attribute(declared, "min") or -math.inf), float(_attribute(declared, "max") or math.inf)
+    least, most = (choices[0], choices[-1]) if choices else (-_LARGEST_REAL, _LARGEST_REAL)
+    if declared.type in ("Boolean", "Enumeration"):
+        return max(low, least), min(high, most)
+    return low if low > least else (0 if kind.startswith("UInt") else -math.inf), high if high < most else math.inf
+
+
+def _elements(declared: Any, units: dict[str, list[Any]], version: str) -> dict[str, Variable]:
     kind = {"Enumeration": "Integer" if version == "2.0" else "Int64"}.get(declared.type, declared.type)
-    low, high = (0, 1) if kind == "Boolean" else (0 if kind.startswith("UInt") else -math.inf, math.inf)
+    choices, unit = _choices(declared, kind), _attribute(declared, "unit") or ""
+    low, high = _limits(declared, kind, choices)
     places = list(itertools.product(*(range(1, size + 1) for size in declared.shape or ())))
     given = [float({"true": 1, "false": 0}.get(word, word)) for word in (declared.start or "0").split()]
     starts = tuple(itertools.islice(itertools.cycle(given or [0.0]), len(places)))
+    tunable = declared.causality == "input" or (declared.causality, declared.variability) == ("parameter", "tunable")
     settable = declared.causality == "input" or (
         declared.initial in ("exact", "approx")
         and declared.variability != "constant"
         and declared.causality != "structuralParameter"
     )
-    shown = units.get(attribute("unit"), {})
-    elements: dict[str, Variable] = {}
-    for index, place in enumerate(places):
-        suffix = f"[{','.join(map(str, place))}]" if place else ""
-        variable = Variable(
-            declared.name + suffix,
+    difference = _attribute(declared, "relativeQuantity")
+    shown = {one.name: (one.factor, 0.0 if difference else one.offset) for one in units.get(unit, ())}
+    names = [declared.name + (f"[{','.join(map(str, place))}]" if place else "") for place in places]
+    return {
+        name: Variable(
+            name,
             declared.valueReference,
             kind,
             declared.causality,
-            declared.causality == "input" or (declared.causality, declared.variability) == ("parameter", "tunable"),
+            tunable,
             settable,
             index,
             starts,
-            float(attribute("min") or low),
-            float(attribute("max") or high),
-            attribute("unit") or "",
-            {name: (float(unit.factor), float(unit.offset)) for name, unit in shown.items()},
+            low,
+            high,
+            choices,
+            unit,
+            shown,
         )
-        elements |= {named.name + suffix: variable for named in (declared, *declared.aliases)}
-    return elements
+        for index, name in enumerate(names)
+    }

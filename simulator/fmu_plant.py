@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +48,8 @@ class _Port:
         return value * self.factor + self.offset
 
     def inward(self, value: float) -> tuple[Variable, float]:
-        return self.variable, (value - self.offset) / self.factor
+        """Rounding must not take it past a limit."""
+        return self.variable, min(max((value - self.offset) / self.factor, self.variable.min), self.variable.max)
 
     def as_input(self) -> Input:
         variable = self.variable
@@ -99,7 +100,8 @@ class FmuPlant(Plant):
         outputs = {name: Output(equals=port.variable.name) for name, port in self._outputs.items()}
         whole = {name for name, port in ports.items() if port.variable.whole}
         super().__init__(_Signature(fmu.name, inputs, outputs, self._parameters), scenario, whole)
-        self._adjusted = self._settings_at_start()
+        self._whole_inputs = np.array([name in whole for name in inputs], bool)
+        self._adjusted = self._settings_at_start(looped)
         fixed = None if fmu.steps_vary else fmu.declared_step or scenario.sample_time
         self._step = scenario.communication_step or fixed
 
@@ -145,25 +147,32 @@ class FmuPlant(Plant):
             raise error((*key, "unit"), f"{problem} {suggest(str(table.unit), units)}")
         return _Port(variable, *variable.display_units[table.unit])
 
-    def _settings_at_start(self) -> dict[str, float]:
-        """Refuses now what the FMU would refuse later."""
+    def _settings_at_start(self, looped: Collection[str]) -> dict[str, float]:
+        """Refuses now what the FMU would refuse later, or would never hear of."""
         scenario, settings = self._scenario, {}
+        ports = {name: _Port(variable) for name, variable in self._parameters.items()} | self._outputs
         for index, event in enumerate(scenario.events):
             for name, value in event.set.items():
-                key, variable = ("events", index, "set", name), self._parameters.get(name)
-                if variable is None or name in scenario.variables:
+                if name not in ports or name in scenario.variables:
                     continue
+                key, port, variable = ("events", index, "set", name), ports[name], ports[name].variable
+                if not variable.settable or variable.name in looped:
+                    raise scenario.error(
+                        key, f"this sensor only reads {variable.name!r}. Set a loop, a parameter or a start value."
+                    )
                 if event.at and not variable.tunable:
                     raise scenario.error(
                         key, "the FMU fixes this at its start. Set it `at` 0, or export it as tunable."
                     )
-                if not variable.min <= value <= variable.max or (variable.whole and value != round(value)):
+                if event.at and name in self._outputs:
+                    remedy = f"Give the sensor another name, with variable = {variable.name!r}, and set the parameter."
+                    raise scenario.error(key, f"this is a sensor, so the FMU would not feel it. {remedy}")
+                taken = port.as_input()
+                if not taken.min <= value <= taken.max or (variable.whole and value != round(value)):
                     kind = "a whole number" if variable.whole else "a value"
-                    raise scenario.error(
-                        key, f"found {value:g}; the FMU takes {kind} in {variable.min:g}..{variable.max:g}."
-                    )
+                    raise scenario.error(key, f"found {value:g}; the FMU takes {kind} in {taken.min:g}..{taken.max:g}.")
                 if not event.at:
-                    settings[variable.name] = float(value)
+                    settings[variable.name] = port.inward(value)[1]
         return settings
 
     def recharge(self) -> None:
@@ -189,7 +198,9 @@ class FmuPlant(Plant):
         else:
             while self._owed + seconds >= self._step * (1 - SAME_MOMENT):
                 part = self._step - self._owed
-                self._take_step((self._area + inputs * part) / self._step if self._owed else inputs, self._step)
+                mean = (self._area + inputs * part) / self._step if self._owed else inputs
+                # Between modes 0 and 2 there is no mode 1.
+                self._take_step(np.where(self._whole_inputs, inputs, mean), self._step)
                 self._steps, self._owed, self._area = self._steps + 1, 0.0, np.zeros(len(inputs))
                 self._fmu_time, seconds = self._steps * self._step, seconds - part
             self._owed, self._area = self._owed + seconds, self._area + inputs * seconds

@@ -36,6 +36,14 @@ def repack(path, change):
                 archive.writestr(name, content)
 
 
+def reword(path, *changes):
+    """Each change is a text that one of the FMU's files has, and its replacement."""
+    for old, new in changes:
+        with zipfile.ZipFile(path) as archive:
+            assert any(old.encode() in archive.read(name) for name in archive.namelist()), old
+        repack(path, lambda name, data, old=old, new=new: (name, data.replace(old.encode(), new.encode())))
+
+
 def test_names_parameters_and_a_new_batch(fmus):
     events = '{ at = 0, set = { tau = 5 } }, { at = 2, set = { "feed.gain" = 4 } }, { at = 10, new_batch = true }'
     log = log_of("tank", f"events = [{events}]")
@@ -55,6 +63,11 @@ def test_loops_lag_and_drive_whole_numbers_and_parameters(fmus):
     time = log.time[:400]
     assert log["tank_level"][:400] == pytest.approx(8 - 10 * np.exp(-time / 10) + 4 * np.exp(-time / 5), abs=1e-3)
     assert (log["tank_level"][-1], log["step"][-1]) == pytest.approx((1, 0.25))
+
+
+def test_a_start_value_can_have_a_sensors_name(fmus):
+    log = log_of("tank", "events = [{ at = 0, set = { load = 3 } }]\n[sensors.load]", 3)
+    assert log["load"].tolist() == log["y_2"].tolist() == [3, 3, 3]
 
 
 def test_two_python_fmus_with_scripts_of_one_name_stay_apart(fmus):
@@ -83,6 +96,69 @@ def test_fmi_3_arrays_display_units_and_a_fixed_step_from_sources(fmus):
     assert log["T"] == pytest.approx(50 + (16.85 - 50) * 0.9**steps)
     assert log["x_2"] == pytest.approx(310 - 20 * 0.5**steps)
     assert log["root"] == pytest.approx(np.sqrt(log["T"] - 6.85), rel=1e-6)
+
+
+def test_an_alias_of_an_input_is_no_second_loop(fmus):
+    reword(fmus / "lags.fmu", ('start="300 310">', 'start="300 310"><Alias name="valve"/>'))
+    log = log_of("lags", "loops = { u_1 = { initial = 350 }, valve_2 = { initial = 320 } }", 100)
+    assert (log["x_1"][-1], log["x_2"][-1]) == pytest.approx((350, 320))
+
+
+def test_a_difference_has_no_offset_and_an_inverse_unit_is_not_offered(fmus):
+    inverse = '<DisplayUnit name="1/K" inverse="true"/></Unit>'
+    reword(fmus / "lags.fmu", ('name="x"', 'name="x" relativeQuantity="true"'), ("</Unit>", inverse))
+    assert log_of("lags", "sensors.x_1.unit = 'degC'", 1)["x_1"] == [290]
+    with pytest.raises(InputError, match="does not define '1/K'"):
+        rig_of("lags", "sensors.x_1.unit = '1/K'")
+
+
+def test_an_fmu_that_counts_in_minutes(fmus):
+    reword(fmus / "lags.fmu", ('causality="independent"', 'causality="independent" unit="min"'))
+    log = log_of("lags", "sample_time = 60", 300)
+    assert log["x_1"] == pytest.approx(300 - 10 * 0.81 ** np.arange(5))
+    reword(fmus / "lags.fmu", ('unit="min"', 'unit="K"'))
+    with pytest.raises(InputError, match="its time is in 'K'"):
+        rig_of("lags")
+
+
+def test_whole_inputs_get_only_values_that_they_can_take(fmus):
+    with pytest.raises(InputError, match=r"'mode' would be 256.* 0\.\.255"):
+        log_of("lags", "events = [{ at = 1, set = { mode = 256 } }]")
+    # Mode 1, the mean of 0 and 3 over the step, would fail.
+    log_of("lags", "sample_time = 0.1\nevents = [{ at = 0.3, set = { mode = 3 } }]", 1)
+
+
+def test_the_ranges_of_enumerations_unsigned_numbers_and_limits_that_stand_for_none(fmus):
+    items = "".join(f'<Item name="mode {value}" value="{value}"/>' for value in (1, 2, 4))
+    reword(
+        fmus / "lags.fmu",
+        ("</TypeDefinitions>", f'<EnumerationType name="Gear">{items}</EnumerationType></TypeDefinitions>'),
+        ("<UInt8", '<Enumeration name="gear" valueReference="6" causality="input" declaredType="Gear" start="1"/><UInt8'),
+        ('causality="input" start="0"', 'causality="input" start="0" max="3"'),
+        ('max="373.15"', 'max="1e60"'),
+        ("void fmi3FreeInstance", "fmi3Status fmi3SetInt64(fmi3Instance lags, const fmi3ValueReference r[], size_t n, "
+         "const fmi3Int64 v[], size_t m) { return fmi3OK; }\nvoid fmi3FreeInstance"),
+        ("int fmi3SetInt64(void) { return 3; }", ""),
+    )  # fmt: skip
+    with rig_of("lags", "events = [{ at = 1, set = { gear = 3 } }]") as rig:
+        loops = rig.plant.loops
+        assert [(loops[name].min, loops[name].max) for name in ("gear", "mode")] == [(1, 4), (0, 3)]
+        assert loops["u_1"].test_range == pytest.approx([273.15, 330])
+        with pytest.raises(InputError, match=r"'gear' would be 3.* 1, 2, 4"):
+            rig.record(2)
+
+
+def test_an_early_return_is_no_whole_step(fmus):
+    reword(fmus / "lags.fmu", ("*stop = lags", "*early = 1, *reached -= step / 2, *stop = lags"))
+    with pytest.raises(HybridloopError, match=r"from 0 s to 0.5 s: it returned early"):
+        log_of("lags")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere a library's own functions come first anyway.")
+def test_sources_keep_their_own_functions(fmus):
+    own = "int nice(int a) { return a + 100; }\nvoid fmi3FreeInstance"  # The C library has one of this name.
+    reword(fmus / "lags.fmu", ("void fmi3FreeInstance", own), ("start == 100", "start == nice(0)"))
+    assert log_of("lags", duration=1)["x_1"] == [290]
 
 
 def test_scans_that_do_not_fit_a_fixed_step(fmus):
@@ -165,6 +241,8 @@ def test_acceptance_over_opc_ua(fmus, capsys, monkeypatch):
         ("tank", "[sensors.full]\nvariable = 'tank.level'", "both 'tank.level' and 'full' would be called full"),
         ("tank", "[sensors.tank_level]\nunit = 'mm'", "does not define 'mm'"),
         ("tank", "events = [{ at = 1, set = { tau = 3 } }]", "fixes this at its start"),
+        ("tank", "events = [{ at = 0, set = { tank_level = 3 } }]", "only reads 'tank.level'"),
+        ("tank", "events = [{ at = 1, set = { load = 3 } }]\n[sensors.load]", "Give the sensor another name"),
         ("tank", "events = [{ at = 1, set = { lood = 3 } }]", "Did you mean 'load'"),
         ("lags", "events = [{ at = 1, set = { share_1 = -1 } }]", r"found -1; the FMU takes a value in 0\.\.inf"),
         ("lags", "loops.u_1 = { min = 0, max = 100 }", r"outside the plant's \(273.15\.\.373.15\)"),
