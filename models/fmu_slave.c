@@ -3,6 +3,7 @@
  * A value reference indexes `values`: the inputs, the parameters, and all that is reported, beginning with the states.
  * The equations see `held`: the channels (each input after a dead time, and maybe the time), and then the parameters.
  */
+#include <float.h>
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -191,10 +192,11 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
     double *state = slave->values + FIRST_STATE, end = time - slave->origin + step;
     if (!slave->running) return complain(slave, fmi2Error, "The step at %g s comes before initialisation.", time);
     if (!(step > 0 && step < INFINITY)) return complain(slave, fmi2Error, "A step cannot last %g s.", step);
-    /* Callers' times are rounded, some coarsely. */
-    if (!(fabs(time - slave->origin - slave->now) < step / 2))
+    /* Callers' times are rounded, some coarsely, and at best by a few of their last digits. */
+    double rounding = 4 * DBL_EPSILON * (fabs(slave->origin) + slave->now);
+    if (!(fabs(time - slave->origin - slave->now) < step / 2 + rounding))
         return complain(slave, fmi2Error, "The step must begin at %.15g s.", slave->origin + slave->now);
-    slave->slack = SAME_MOMENT * step, slave->stale = 1;
+    slave->slack = SAME_MOMENT * step + rounding, slave->stale = 1;
     int changed = memcmp(row(&slave->inputs, slave->inputs.count - 1) + 1, slave->values, INPUTS * sizeof(double));
     if (changed && !note_inputs(slave, slave->now)) return complain(slave, fmi2Error, "No memory at %g s.", time);
     while (slave->now < end) {

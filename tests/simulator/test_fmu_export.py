@@ -89,6 +89,22 @@ def test_an_implicit_algebraic_of_the_first_state_and_the_second_input(tmp_path)
     assert_agrees_with_predict(source, exported(source, tmp_path / "plant.fmu"), 1)
 
 
+def test_dead_times_stay_exact_on_a_clock_that_counts_from_1970(tmp_path):
+    text = '[inputs]\nu = { dead_time = 0.3 }\n[outputs]\ny = { equals = "u", dead_time = 0.2 }'
+    fmu = exported(write(tmp_path / "plant.toml", text), tmp_path / "plant.fmu")
+    slave = fmpy.instantiate_fmu(fmpy.extract(fmu, tmp_path / "unpacked"), fmpy.read_model_description(fmu))
+    slave.setupExperiment(startTime=1.7e9)
+    slave.enterInitializationMode()
+    slave.exitInitializationMode()
+    for count in range(1, 200):
+        slave.setReal([0], [count])
+        assert slave.getReal([1]) == [max(count - 50, 1)]
+        slave.doStep(1.7e9 + (count - 1) * 0.01, 0.01)
+    # A caller may bridge the gap between two roundings of one moment.
+    slave.doStep(np.nextafter(1.7e9 + 1.99, np.inf), 1e-7)
+    slave.freeInstance()
+
+
 def test_a_bundle_with_a_closure(tmp_path):
     bundle = next(path.parent for path in sorted((ROOT / "tests/fixtures/format-1").rglob("*.onnx")))
     assert load_model(bundle).closures
