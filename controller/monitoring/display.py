@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from ...models import ModelFile
+from ...models.expressions import parse
 from ...plant_adapters.conversion import Conversion, conversion
 from ..service_file import ServiceFile
 
@@ -26,7 +27,9 @@ def roles(settings: ServiceFile, spec: ModelFile, estimated: Sequence[str]) -> d
     named = [name for name in settings.display if name in estimated and name not in settings.measured]
     asked = dict.fromkeys([*settings.publish, *settings.lab, *named])
     hidden = [name for name in spec.states if name not in spec.sources_of(*settings.measured)]
-    names = dict.fromkeys([*asked, *hidden, *spec.closures, *settings.estimator.parameters])
+    internal = _internal(spec)
+    offered = [name for name in (*hidden, *spec.closures) if name not in internal]
+    names = dict.fromkeys([*asked, *offered, *settings.estimator.parameters])
     soft = [name for name in names if name not in settings.controlled][: max(_MAX_SOFT_SENSORS, len(asked))]
     found = (
         dict.fromkeys(settings.controlled, CONTROLLED)
@@ -34,6 +37,17 @@ def roles(settings: ServiceFile, spec: ModelFile, estimated: Sequence[str]) -> d
         | dict.fromkeys(soft, SOFT_SENSOR)
     )
     return found | {name: MEASURED for name in settings.measured if name not in found}
+
+
+def _internal(spec: ModelFile) -> set[str]:
+    """States that only shape a response, as a draft's lags do, and the curves at either end of them."""
+    states = {name for name, state in spec.states.items() if name.startswith("_") and not state.unit}
+    driving = {used for name in states for used in parse(spec.states[name].rate).names}
+    return states | {
+        name
+        for name, closure in spec.closures.items()
+        if not closure.unit and (name in driving or any(parse(text).names & states for text in closure.inputs or ()))
+    }
 
 
 def display_units(settings: ServiceFile, spec: ModelFile) -> dict[str, Conversion]:
@@ -45,12 +59,22 @@ def display_units(settings: ServiceFile, spec: ModelFile) -> dict[str, Conversio
     units: dict[str, Conversion] = {}
     for unit, names in alike.items():
         choices = {chosen[name] for name in names if name in chosen}
-        # An offset is not handed on: another variable in kelvin may be a difference.
-        if len(choices) != 1 or (shared := choices.pop()).offset:
+        # Of two variables in kelvin, one may be a temperature and the other a difference.
+        if len(choices) == 1 and not _is_temperature(unit):
+            (shared,) = choices
+        else:
             sizes = [size for name in names if (size := _size(settings, spec, name))]
             shared = _readable(unit, statistics.median(sizes)) if sizes else Conversion(unit)
         units |= dict.fromkeys(names, shared)
     return units | chosen
+
+
+def _is_temperature(unit: str) -> bool:
+    try:
+        conversion(unit, "K")
+    except ValueError:
+        return False
+    return True
 
 
 def _size(settings: ServiceFile, spec: ModelFile, name: str) -> float:

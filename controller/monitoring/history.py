@@ -16,10 +16,8 @@ _SPANS = 900.0, 3600.0, 86_400.0, 7 * 86_400.0, 30 * 86_400.0
 _FEWEST_CYCLES = 10  # that make a plot
 # A loop reaches a limit within the first share of its range, and has left it beyond the second, so noise is one hit.
 _REACHED, _LEFT = 1e-3, 1e-2
-_NOISE_SD, _ROUNDING = (
-    2,
-    1e-6,
-)  # A zone is left by more than the band that the page draws, and than a REAL's last digit.
+# A zone is left by more than the band that the page draws, and than a REAL's last digit.
+_NOISE_SD, _ROUNDING = 2, 1e-6
 _GAP = 2.5  # in sample times or slices: after more, the line is broken
 
 
@@ -88,16 +86,15 @@ def _in_control(now: Snapshot, name: str) -> bool:
     if now.cycle.mode != Mode.CONTROL or now.cycle.values is None:
         return False
     if loop := now.manipulated.get(name):
-        return loop.remote
-    has_a_handle = any(loop.remote for loop in now.manipulated.values())
-    return name in now.controlled and has_a_handle and now.cycle.qualities.get(name, GOOD) == GOOD
+        return loop.remote and not math.isnan(now.readback(name))
+    is_seen = name in now.controlled and now.cycle.qualities.get(name, GOOD) == GOOD
+    return is_seen and any(_in_control(now, handle) for handle in now.manipulated)
 
 
 def _at_limit(now: Snapshot, name: str, point: Point, before: bool) -> bool:
     if loop := now.manipulated.get(name):
-        return min(point.value - loop.low, loop.high - point.value) <= (_LEFT if before else _REACHED) * (
-            loop.high - loop.low
-        )
+        room = min(point.value - loop.low, loop.high - point.value)
+        return room <= (_LEFT if before else _REACHED) * (loop.high - loop.low)
     if objective := now.controlled.get(name):
         beyond = max(objective.low - point.value, point.value - objective.high)
         return beyond > (0 if before else _NOISE_SD * point.sd + _ROUNDING * abs(point.value))

@@ -1,5 +1,6 @@
 """What monitoring knows of the service: one value, made after each cycle."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,3 +36,8 @@ class Snapshot:
     can_roll_back: bool
     clock: float  # seconds into the batch
     prices: dict[str, float]
+
+    def readback(self, name: str) -> float:
+        """NaN unless this cycle read it: without a good one, a loop goes by its last write."""
+        used = self.manipulated[name].readback
+        return used if (self.cycle.values or {}).get(f"manipulated.{name}.readback") == used else math.nan

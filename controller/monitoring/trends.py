@@ -53,7 +53,7 @@ class Trends:
         for name, role in self.roles.items():
             measured = now.measured[name] if cycle.qualities.get(name) == GOOD else math.nan
             if role == MANIPULATED:
-                points[name] = Point(now.manipulated[name].readback if cycle.values else math.nan)
+                points[name] = Point(now.readback(name))
             elif role == MEASURED:
                 points[name] = Point(measured)
             elif role == ECONOMICS:
@@ -127,7 +127,13 @@ class Trends:
         if role == MANIPULATED:
             index, loop = list(now.manipulated).index(name), now.manipulated[name]
             moves = plan.inputs[:, index].tolist() if plan and plan.inputs is not None else []
-            return {"predicted": moves + moves[-1:], "low": loop.low, "high": loop.high, "remote": loop.remote}
+            return {
+                "predicted": moves + moves[-1:],
+                "low": loop.low,
+                "high": loop.high,
+                "remote": loop.remote,
+                "quality": BAD if math.isnan(now.readback(name)) else GOOD,
+            }
         if role == SOFT_SENSOR:
             return {"lab": name in settings.lab}
         if role == MEASURED:

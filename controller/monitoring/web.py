@@ -28,6 +28,7 @@ from .trends import Trends
 
 TOKEN_VARIABLE = "HYBRIDLOOP_TOKEN"
 _MAX_BODY, _MAX_CONNECTIONS, _BODY_SECONDS, _TURN_SECONDS = 4096, 200, 5.0, 0.004
+_DISK_SECONDS = 5.0  # as long as the page waits for an answer
 _PAGE = Path(__file__).parent / "page"
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'",
@@ -90,6 +91,9 @@ class WebServer:
         async def in_turn(request: web.Request, handler: Any) -> web.StreamResponse:
             if request.path not in ("/healthz", "/readyz"):
                 async with self._turn:
+                    # aiohttp goes on with a request whose client has left. Given turns, these would pile up.
+                    if request.transport is None:
+                        raise web.HTTPRequestTimeout
                     await asyncio.sleep(_TURN_SECONDS)
             response = await handler(request)
             response.headers.update(_HEADERS)
@@ -162,10 +166,13 @@ class WebServer:
         return await self._from_disk(lambda: self._history.shift(now))
 
     async def _from_disk(self, read: Callable[[], dict[str, Any]]) -> web.Response:
-        """One read at a time, so that a slow disk holds one thread and no other request."""
+        """One read at a time, so that a slow disk holds one thread and no other request. No queue grows behind it."""
         try:
-            async with self._disk:
+            async with asyncio.timeout(_DISK_SECONDS) as patience, self._disk:
+                patience.reschedule(None)  # A thread cannot be cancelled.
                 return web.json_response(await asyncio.to_thread(read), headers=_FRESH)
+        except TimeoutError:
+            return _refusal(503, "The historian cannot be read (its disk is slow).")
         except HybridloopError as error:
             return _refusal(503, str(error))
 

@@ -140,7 +140,7 @@ class ModelWriter:
                     output, source, _form(dynamics), gain, gain_sd, times, damping, dead_time, lead, bool(term.curve)
                 )
             )
-        states = [unused_name(f"{stem}_x{index + 1}", self._taken) for index in range(dynamics.order)]
+        states = [unused_name(f"_{stem}_x{index + 1}", self._taken) for index in range(dynamics.order)]
         feeds = [" + ".join(drives), *states[:-1]]
         feeds[1:2] = [" + ".join([feed, *kicks]) for feed in feeds[1:2]]
         if dynamics.kind == "oscillation":

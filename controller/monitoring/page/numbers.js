@@ -25,6 +25,13 @@ export const fixed = (value, decimals) => written(value, { minimumFractionDigits
 export const percent = (share) => (share > 0 && share < 0.005 ? "<1 %" : `${share < 0.99 ? Math.round(100 * share) : Math.floor(1000 * share + 0.1) / 10} %`);
 export const elapsed = (seconds) => `${Math.floor(seconds / 3600)}:${new Date(1000 * seconds).toISOString().slice(14, 19)}`;
 
+// With a decimal point or comma. NaN for anything else, and for 1,500, which can be read in two ways.
+export function typed(text) {
+  const plain = text.trim().replace("−", "-").replaceAll("\u202f", "");
+  const isNumber = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(plain), mayBeThousands = /^[+-]?[1-9]\d{0,2},\d{3}$/.test(plain);
+  return isNumber && !mayBeThousands ? Number(plain.replace(",", ".")) : NaN;
+}
+
 // With its date, unless that is the day of `now`.
 export function clock(seconds, now) {
   const [moment, today] = [seconds, now].map((time) => new Date(1000 * time)), time = moment.toLocaleTimeString([], { hourCycle: "h23" });
@@ -63,10 +70,12 @@ export function displayed(variable) {
 
 // Enough decimals to show the noise, or else a part in some thousands of the range. They stay until they are a whole digit off.
 export function decimalsFor({ value, sd, low, high, setpoint }, before) {
-  const size = Math.max(...[value, setpoint, low, high].filter(known).map(Math.abs), 2 * (sd ?? 0));
+  const largest = (...numbers) => Math.max(...numbers.filter(known).map(Math.abs), 2 * (sd ?? 0));
+  const size = largest(value, setpoint, low, high);
   if (!size) return before;
   const step = sd > 0 ? sd : (known(low) && known(high) ? high - low : size) / 500;
-  const coarsest = size / 10 ** (DIGITS.least - 1), finest = sd > 0 ? size / 10 ** (DIGITS.most - 2) : size / 10 ** (DIGITS.most - 1);
+  // A far limit takes no digits from an estimate.
+  const coarsest = size / 10 ** (DIGITS.least - 1), finest = sd > 0 ? largest(value, setpoint) / 10 ** (DIGITS.most - 2) : size / 10 ** (DIGITS.most - 1);
   const wanted = -Math.log10(Math.max(Math.min(step, coarsest), finest));
   return Math.abs(wanted + 0.5 - before) < 0.8 ? before : Math.min(Math.max(Math.ceil(wanted), 0), 20);
 }

@@ -14,7 +14,7 @@ const LEGENDS = {
 const views = new Map(), groups = new Map();
 // The address holds the choices, so that a reload or a bookmark keeps them.
 const choices = Object.fromEntries(new URLSearchParams(location.search));
-let state = null, shift = null, freshAt = performance.now(), answeredAt = freshAt, asking = false;
+let state = null, shift = null, freshAt = Date.now(), answeredAt = freshAt, asking = false;
 
 const span = () => (state.spans.includes(Number(choices.span)) ? Number(choices.span) : 0);
 
@@ -128,7 +128,9 @@ function showStatus() {
 }
 
 function showStaleness() {
-  const age = (performance.now() - freshAt) / 1000, stale = age > 2 * (state?.period ?? 1) + 3 || performance.now() - answeredAt > 6000;
+  // By the wall clock, since performance.now() can stand still while a tablet sleeps. A step back counts as time too.
+  const [age, silence] = [freshAt, answeredAt].map((moment) => Math.abs(Date.now() - moment) / 1000);
+  const stale = age > 2 * (state?.period ?? 1) + 3 || silence > 6;
   Object.assign($("stale"), { hidden: !stale, textContent: `Stale: no new data for ${Math.round(age)} s. What you see is not the plant's present state.` });
   document.body.classList.toggle("stale", stale);
   for (const button of document.querySelectorAll(".change")) button.disabled = stale;
@@ -148,7 +150,7 @@ async function refresh() {
   showVariables();
   drawPlots();
   // Last, so that a page that fails to show its data counts as stale.
-  answeredAt = performance.now();
+  answeredAt = Date.now();
   freshAt = answeredAt - 1000 * state.age;
 }
 

@@ -3,7 +3,10 @@ import { converter, fixed } from "./numbers.js";
 
 const INK = "#202326", GREY = "#8a9096", BAND = "#c3c7cb", SPREAD = "rgba(31,95,168,.25)";
 const AXIS = { gridcolor: "#dfe1e3", zeroline: false, fixedrange: true, ticklabelstandoff: 2 };
+const HOUR = 3600, DAY = 24 * HOUR, ZONE_STEP = 900; // Time zones differ by quarters of an hour.
+const CLOCK_STEPS = [15, 30, 60, 120, 300, 900, 1800, ...[1, 2, 3, 6, 12].map((hours) => hours * HOUR), ...[1, 2, 5, 10, 30].map((days) => days * DAY)];
 const known = Number.isFinite;
+const roomForTicks = (element) => Math.max(Math.floor(element.clientWidth / 70), 4);
 
 const line = (x, y, style) => ({ x, y, mode: "lines", line: { color: INK, width: 1.5, ...style } });
 // A value between two gaps, such as a slow analyser's, has no line to show it.
@@ -41,7 +44,7 @@ function render(element, variable, traces, xaxis, shapes = []) {
   Plotly.react(element, traces, {
     width: element.clientWidth, height: element.clientHeight, margin: { l: 44, r: 14, t: 4, b: 20 },
     showlegend: false, shapes, font: { size: 11, color: "#5b6066" }, paper_bgcolor: "rgba(0,0,0,0)", plot_bgcolor: "#f6f6f6",
-    xaxis: { ...AXIS, nticks: Math.max(Math.floor(element.clientWidth / 70), 4), tickangle: 0, ...xaxis },
+    xaxis: { ...AXIS, nticks: roomForTicks(element), tickangle: 0, ...xaxis },
     yaxis: { ...AXIS, automargin: "left", range: [low, high], ...ticks(low, high) },
   }, { staticPlot: true });
 }
@@ -71,16 +74,25 @@ export function plotLive(element, variable, state) {
   render(element, variable, traces, { type: "linear", ticksuffix, range: [start, end] }, [present]);
 }
 
+// Plotly knows no time zones, and a local clock can run backwards. So the axis is in seconds, and only its labels are local.
+function clockTicks(start, end, most) {
+  const step = CLOCK_STEPS.find((size) => (end - start) / size <= most) ?? CLOCK_STEPS.at(-1);
+  const stride = Math.min(step, ZONE_STEP), tickvals = [], dateOf = (time) => new Date(1000 * time);
+  for (let time = Math.ceil(start / stride) * stride; time <= end; time += stride) {
+    if ((time - 60 * dateOf(time).getTimezoneOffset()) % step === 0) tickvals.push(time);
+  }
+  const parts = step >= DAY ? { day: "numeric", month: "short" } : { timeStyle: step < 60 ? "medium" : "short", hourCycle: "h23" };
+  return { tickvals, ticktext: tickvals.map((time) => dateOf(time).toLocaleString([], parts)) };
+}
+
 export function plotHistory(element, variable, history) {
-  // Plotly knows no time zones, so it gets the local clock's reading.
-  const local = (time) => new Date(1000 * time - 60000 * new Date(1000 * time).getTimezoneOffset()).toISOString().slice(0, -1);
-  const x = history.times.map(local), { levels } = converter(variable.display), mean = levels(history.mean);
+  const x = history.times, { levels } = converter(variable.display), mean = levels(history.mean);
   const traces = [
     band(x, levels(history.least), levels(history.most), "#a9aeb4"),
     line(x, levels(history.setpoint), { color: GREY, dash: "dash", shape: "hv" }),
     line(x, mean, { width: 1 }),
     lone(x, mean),
   ];
-  const tickformat = history.span > 2 * 86400 ? "%e %b" : history.span > 600 ? "%H:%M" : "%H:%M:%S";
-  render(element, variable, traces, { type: "date", tickformat, range: [history.time - history.span, history.time].map(local) });
+  const range = [history.time - history.span, history.time];
+  render(element, variable, traces, { type: "linear", range, ...clockTicks(...range, roomForTicks(element)) });
 }

@@ -1,5 +1,5 @@
 // What the page asks of the service.
-const PATIENCE_MS = 5000, ANSWER_SHOWN_MS = 15000;
+const PATIENCE_MS = 5000, CHANGE_PATIENCE_MS = 30000, ANSWER_SHOWN_MS = 15000;
 let hiding;
 
 // Null if there is no answer.
@@ -12,19 +12,23 @@ export async function get(route, query = {}) {
   }
 }
 
-export async function change(action, body) {
-  const [token, box] = ["token", "answer"].map((id) => document.getElementById(id));
-  let text, ok = false;
-  try {
-    const headers = { Authorization: `Bearer ${token.value}`, "Content-Type": "application/json" };
-    const response = await fetch(`api/${action}`, { method: "POST", headers, body: JSON.stringify(body) });
-    const answer = await response.json();
-    [text, ok] = [answer.text ?? answer.error, response.ok];
-  } catch {
-    text = "The service did not answer, so the change may not have been made.";
-  }
-  Object.assign(box, { textContent: text, className: ok ? "" : "warning", hidden: false });
+export function say(text, ok) {
+  const box = Object.assign(document.getElementById("answer"), { textContent: text, className: ok ? "" : "warning", hidden: false });
   clearTimeout(hiding);
   hiding = setTimeout(() => (box.hidden = true), ANSWER_SHOWN_MS);
   return ok;
+}
+
+export async function change(action, body) {
+  // The answer to the change before must not pass for this one's.
+  say("Sending …", true);
+  try {
+    const headers = { Authorization: `Bearer ${document.getElementById("token").value}`, "Content-Type": "application/json" };
+    const signal = AbortSignal.timeout(CHANGE_PATIENCE_MS);
+    const response = await fetch(`api/${action}`, { method: "POST", headers, body: JSON.stringify(body), signal });
+    const answer = await response.json();
+    return say(answer.text ?? answer.error, response.ok);
+  } catch {
+    return say("The service did not answer, so the change may not have been made.", false);
+  }
 }

@@ -1,8 +1,9 @@
 // One variable's card and its row of the table. Names and units reach them only through textContent.
-import { converter, decimalsFor, duration, fixed, percent, significant } from "./numbers.js";
+import { converter, decimalsFor, duration, fixed, percent, significant, typed } from "./numbers.js";
 import { plotHistory, plotLive } from "./plots.js";
-import { change, get } from "./service.js";
+import { change, get, say } from "./service.js";
 
+const HOW_TO_TYPE = "Write 1500 with no mark for thousands. For three decimals write 1.125 or 1,1250.";
 const known = Number.isFinite;
 const copyOf = (id) => document.getElementById(id).content.firstElementChild.cloneNode(true);
 
@@ -36,12 +37,19 @@ export class VariableView {
     for (const parent of [this.card, this.row]) put(parent, { tag: name, unit, "entry-unit": unit });
     for (const form of this.card.querySelectorAll("form")) {
       const { value, minutes } = form.elements;
+      let sending = false;
       value.setAttribute("aria-label", `${form.name} of ${name}`);
       form.addEventListener("submit", async (event) => {
         event.preventDefault();
+        const unclear = [value, minutes].find((field) => field?.value && !known(typed(field.value)));
+        if (unclear) return say(`Nothing was sent: "${unclear.value}" is not clearly one number. ${HOW_TO_TYPE}`, false);
+        // A second tap must not enter a lab result twice.
+        if (sending) return;
+        sending = true;
         // The number goes as typed, with the unit that stands beside it. The service converts.
-        const body = { name, value: value.valueAsNumber, unit, ...(minutes && { age: 60 * (minutes.valueAsNumber || 0) }) };
+        const body = { name, value: typed(value.value), unit, ...(minutes && { age: 60 * typed(minutes.value || "0") }) };
         if (await change(form.name, body)) form.reset();
+        sending = false;
       });
     }
   }
@@ -59,7 +67,7 @@ export class VariableView {
     const atLimit = totals?.at_limit ? ` (${percent(totals.at_limit)})` : "";
     const prices = Object.entries(variable.prices ?? {}).map(([name, price]) => `${name} ${significant(price)}`);
     const facts = [
-      [variable.aim, ...prices, setpoint && limits && `Limits ${limits}`],
+      [variable.aim && `The value now. Aim: ${variable.aim}`, ...prices, setpoint && limits && `Limits ${limits}`],
       totals ? [`${duration(totals.seconds)}: ${percent(totals.in_control)} in control`, error && `error ${error}`, limits && `${totals.limit_hits} limit hit${totals.limit_hits === 1 ? "" : "s"}${atLimit}`] : [],
     ];
     put(this.card, {

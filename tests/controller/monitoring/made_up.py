@@ -32,7 +32,8 @@ START = 1_800_000_000
 
 def snapshot(second, value=350.0, flow=5e-5, mode=Mode.CONTROL, remote=True, reading=None):
     result = SimpleNamespace(estimate=SimpleNamespace(values=np.array([value]), sd=np.array([0.1])), plan=None)
-    cycle = Cycle(1, 1, {"": 0}, None, result, ["TI"], {"TI": "good"}, mode, time=START + second)
+    values = {"manipulated.F.readback": flow}
+    cycle = Cycle(1, 1, values, None, result, ["TI"], {"TI": "good"}, mode, time=START + second)
     controlled = {"TI": ControlledState(350.0, 350.0, -np.inf, 373.15, (-np.inf, np.inf))}
     loops = {"F": LoopState(flow, 0.0, 1e-4, remote)}
     return Snapshot(cycle, _SPEC, {}, {"TI": reading or value}, controlled, loops, 1, False, False, 0, {})

@@ -6,14 +6,17 @@ from dataclasses import replace
 from itertools import pairwise
 from unittest.mock import AsyncMock
 
+import numpy as np
 import pytest
 from hybridloop.controller import ServiceFile
 from hybridloop.controller.monitoring.api import Setpoint, send
-from hybridloop.controller.monitoring.display import LADDERS, display_units
+from hybridloop.controller.monitoring.display import LADDERS, SOFT_SENSOR, display_units, roles
 from hybridloop.controller.monitoring.trends import Trends
 from hybridloop.models import InputError, ModelFile
 from hybridloop.plant_adapters.conversion import conversion
+from scipy.signal import lfilter
 
+from ...support import hybridloop, write_log
 from .made_up import PLANT, SERVICE, snapshot
 
 
@@ -69,9 +72,46 @@ def test_without_a_choice_units_step_by_thousands_to_a_readable_size():
         assert [conversion(large, small).scale for small, large in pairwise(ladder)] == [1000] * (len(ladder) - 1)
 
 
-def test_a_choice_spreads_to_its_model_unit_unless_it_has_an_offset():
+def test_a_choice_spreads_to_its_model_unit_unless_that_is_a_temperature():
     units = units_of('F = "L/min"\nTI = "degC"')
     assert [units[name].unit for name in ("drain", "TI", "rise")] == ["L/min", "degC", "K"]
+    assert units_of('rise = "delta_degF"')["TI"].unit == "K"
+
+
+def test_hidden_states_are_shown_unless_they_only_shape_a_response():
+    plant = PLANT.replace(
+        "[algebraics]",
+        """
+        made = { rate = "F * growth", initial = 0 }
+        _wall = { rate = "T - _wall", unit = "K" }
+        _lag1 = { rate = "F + before - _lag1", initial = 0 }
+        _lag2 = { rate = "_lag1 - _lag2", initial = 0 }
+        [closures]
+        growth = { inputs = ["T"] }
+        before = { inputs = ["F"] }
+        after = { inputs = ["2 * _lag2"] }
+        [algebraics]
+        bent = { equals = "_lag2 + after" }
+        """,
+    )
+
+    def soft_sensors(more=""):
+        found = roles(ServiceFile.parse(SERVICE + more), spec := ModelFile.parse(plant), spec.reported)
+        return [name for name, role in found.items() if role == SOFT_SENSOR]
+
+    assert soft_sensors() == ["made", "_wall", "growth"]
+    assert soft_sensors('[publish._lag2]\nnode = "ns=2;s=lag"') == ["_lag2", "made", "_wall", "growth"]
+
+
+def test_a_draft_shows_the_plants_own_tags_and_no_more(tmp_path):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 10), 20)
+    y = lfilter([0, 0.04], [1, -1.6, 0.64], u) + rng.normal(0, 0.01, len(u))
+    log, model, service = write_log(tmp_path / "log.csv", time=range(len(u)), u=u, y=y), tmp_path / "m", tmp_path / "s"
+    assert hybridloop("draft", log, "--input", "u", "--output", "y", "--out", model, "--service", service) == 0
+    spec = ModelFile.load(model)
+    assert len(spec.states) > 1
+    assert list(roles(ServiceFile.load(service), spec, spec.reported)) == ["y", "u"]
 
 
 def test_after_a_swap_that_changes_a_unit_nothing_of_the_old_one_is_shown_or_taken():

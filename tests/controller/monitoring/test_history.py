@@ -28,6 +28,7 @@ def recorded(folder, snapshots, shift=3600):
             history.observe(now, trends.observe(now))
         historian.flush()
         assert not historian.dropped, historian.problem
+    historian._thread.join()  # `close` waits only so long for a slow disk.
     return history
 
 
@@ -59,6 +60,15 @@ def test_noise_at_a_limit_is_one_hit_and_a_restart_adds_none(tmp_path):
     temperature, flow = (history.shift(snapshot(19))["variables"][name] for name in ("TI", "F"))
     assert (temperature["limit_hits"], temperature["at_limit"]) == (2, 16 / 20)
     assert (flow["limit_hits"], flow["at_limit"], flow["rms_error"]) == (3, 15 / 20, None)
+
+
+def test_a_bad_readback_is_a_gap_and_out_of_control_not_the_last_write(tmp_path):
+    snapshots = [snapshot(t) for t in range(100)]
+    for now in snapshots[60:]:
+        now.cycle.values["manipulated.F.readback"] = np.nan
+    history = recorded(tmp_path, snapshots)
+    assert history.past(snapshots[-1], "F", 3600)["mean"][5:] == [pytest.approx(5e-5), None, None, None, None]
+    assert [figures["in_control"] for figures in history.shift(snapshots[-1])["variables"].values()] == [0.6, 0.6]
 
 
 def test_every_span_keeps_a_single_spike_in_a_table_of_bounded_size(tmp_path):
