@@ -94,8 +94,6 @@ def _variables(model: Model) -> list[_Variable]:
 
 def _equations(model: Model, variables: list[_Variable]) -> tuple[str, dict[str, object]]:
     """The generated C, and the macros that describe it. Both hold numbers, and no name or text of the user's."""
-    # Spared a copy, CasADi 3.8 hands a call [x[0], x[1]] for [x[0], p[1]]: it compares places, and not their arrays.
-    ca.GlobalOptions.setCopyElisionMinSize(-1)
     spec, timing = model.spec, model.timing
     usual = {variable.name: variable.start for variable in variables if variable.causality == "parameter"}
     state, channels = ca.SX.sym("x", len(spec.states)), ca.SX.sym("u", len(spec.channels))

@@ -10,6 +10,10 @@ import numpy as np
 from .model_file import Algebraic
 from .operations import gate
 
+# A root is found in a call. Spared a copy, CasADi 3.8's C hands a call [x[0], x[1]] for [x[0], p[1]]: it compares
+# places, and not their arrays.
+ca.GlobalOptions.setCopyElisionMinSize(-1)
+
 _MAX_COUPLED = 12
 _TOLERANCE = 1e-6  # of the last Newton step, as a share of the root
 # Logarithms of the factors by which a scan changes the distance to a limit: fine nearby, and out to 40 decades.
