@@ -34,11 +34,16 @@ def untested(model: Model, hidden: Iterable[str]) -> str:
 
 
 class Estimator:
-    """`main` is the filter that a controller plans on. With `tracking` unset, the cautious one may serve alone."""
+    """`main` is the filter that a controller plans on. With `tracking` unset, the cautious one may serve alone.
 
-    def __init__(self, setup: FilterSetup, tracking: bool = False, controlling: bool = False) -> None:
+    A `continuous` plant is taken to stand still when a controller starts on it. A batch never does.
+    """
+
+    def __init__(
+        self, setup: FilterSetup, tracking: bool = False, controlling: bool = False, continuous: bool = True
+    ) -> None:
         def build(settings: EstimatorSettings, cautious: bool) -> SoftSensor:
-            at_rest = controlling and not cautious and settings.disturbances != []
+            at_rest = controlling and continuous and not cautious and settings.disturbances != []
             guarded = cautious or not controlling
             return SoftSensor(replace(setup, settings=settings), at_rest, cautious, guarded)
 
