@@ -120,7 +120,7 @@ def _hand_over(loop: ClosedLoop, peer: Peer) -> list[float]:
     mpc, variables = _do_mpc(loop, peer), loop.engine.planner.variables
     times = stopwatch(mpc, "make_step")
 
-    def plan(mean: Any, estimate: Any, inputs: np.ndarray, felt: Any, history: Any, goals: Any) -> Plan:
+    def plan(belief: Any, estimate: Any, inputs: np.ndarray, felt: Any, history: Any, goals: Any) -> Plan:
         mpc.x0, mpc.u0, mpc.t0 = loop.rig.plant.state, inputs, float(goals.clock)
         if not times:
             mpc.set_initial_guess()

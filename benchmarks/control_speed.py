@@ -66,7 +66,8 @@ def _do_mpc_in_place(loop: ClosedLoop) -> list[float]:
     mpc.setup()
     times = stopwatch(mpc, "make_step")
 
-    def plan(mean: np.ndarray, estimate: Any, inputs: np.ndarray, felt: Any, history: Any, goals: Any) -> Plan:
+    def plan(belief: Any, estimate: Any, inputs: np.ndarray, felt: Any, history: Any, goals: Any) -> Plan:
+        mean = belief.mean
         parameters["_p", 0, "d"], parameters["_p", 0, "aims"] = mean[4:], [goals.setpoint[1], 0.25]
         mpc.x0, mpc.u0 = mean[:4], inputs * 1e4
         if not times:

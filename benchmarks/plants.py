@@ -174,7 +174,7 @@ def _do_mpc_in_place(loop: ClosedLoop) -> list[float]:
     mpc.setup()
     times = stopwatch(mpc, "make_step")
 
-    def plan(mean: Any, estimate: Any, inputs: np.ndarray, felt: Any, history: Any, goals: Any) -> Plan:
+    def plan(belief: Any, estimate: Any, inputs: np.ndarray, felt: Any, history: Any, goals: Any) -> Plan:
         parameters["_p", 0, "inputs"], parameters["_p", 0, "aims"] = inputs, np.nan_to_num(goals.setpoint)
         mpc.x0, mpc.u0 = loop.rig.plant.state, variables.shares(inputs[variables.manipulated])
         if not times:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..models import InputError, Model, ModelFile
 from .estimation.estimator import Estimator
+from .estimation.kalman import Belief
 from .estimation.soft_sensor import Estimate, EstimationError, FilterSetup
 from .estimation.starts import Memory
 from .planning.default_tuning import response_time
@@ -89,7 +90,9 @@ class Engine:
         memory = max((lab.max_age for lab in service.lab.values()), default=0.0)
         setup = FilterSetup(model, list(sensors), settings, self.reported, noise, service.sample_time, cache, memory)
         try:
-            self.estimator = Estimator(setup, tracking=True, controlling=bool(service.manipulated))
+            self.estimator = Estimator(
+                setup, tracking=True, controlling=bool(service.manipulated), continuous=not service.batch
+            )
         except InputError as error:
             key, _, problem = str(error).partition(": ")
             raise service.error(key.split("."), problem) from None
@@ -115,11 +118,12 @@ class Engine:
                 estimate = replace(self.estimator.estimate(), expected_change=estimate.expected_change)
         except EstimationError as error:
             return Result(None, problem=str(error))
-        assert sensor.belief is not None
-        mean, plan = sensor.belief.mean, None
+        belief = sensor.belief
+        assert belief is not None
+        mean, plan = belief.mean, None
         if self.planner and request.goals:
             with np.errstate(all="ignore"):
-                plan = self._plan(self.planner, mean, estimate, request.inputs, acting, request.goals)
+                plan = self._plan(self.planner, belief, estimate, request.inputs, acting, request.goals)
         elif self.planner:
             self.planner.nmpc.warm = False
         disturbances = mean[sensor.model.count :]
@@ -148,7 +152,7 @@ class Engine:
     def _plan(
         self,
         planner: Planner,
-        mean: np.ndarray,
+        belief: Belief,
         estimate: Estimate,
         inputs: np.ndarray,
         acting: np.ndarray,
@@ -156,10 +160,10 @@ class Engine:
     ) -> Plan:
         """The NMPC predicts the main filter's values. Where the other supplies one, their difference is taken to last."""
         if self.estimator.beside is None:
-            return planner.plan(mean, estimate, inputs, acting, self._history, goals)
+            return planner.plan(belief, estimate, inputs, acting, self._history, goals)
         own = self.sensor.report()[0]
         bias = (estimate.values - own)[self._controlled]
-        plan = planner.plan(mean, replace(estimate, values=own), inputs, acting, self._history, goals.shifted(-bias))
+        plan = planner.plan(belief, replace(estimate, values=own), inputs, acting, self._history, goals.shifted(-bias))
         return plan.shifted(bias)
 
     def _estimate(self, request: Request) -> tuple[Estimate, np.ndarray]:

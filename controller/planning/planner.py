@@ -1,14 +1,15 @@
 """One cycle's planning: the target, then the NMPC."""
 
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from ..estimation.disturbances import DisturbedModel
+from ..estimation.kalman import Belief
 from ..estimation.soft_sensor import Estimate
 from ..service_file import ServiceFile
 from .aims import Aims
+from .back_off import BackOff
 from .default_tuning import default_weights, setpoint_lag
 from .economics import Objective
 from .goals import Goals, Plan
@@ -21,8 +22,6 @@ from .variables import Variables
 # A soft limit that binds gives a little. More than this, in error scales and in the estimate's deviations, is a violation.
 _VIOLATION, _VIOLATION_SD = 0.05, 3
 _LEAN_GAIN, _MOST_LEAN = 0.2, 0.5  # a cycle; in error scales
-# Economics drive a batch right to its limits, and what it once passes it often cannot take back. In standard deviations.
-_BATCH_BACK_OFF = 3.0
 _OUTGROWN = 4  # times a scale
 _AT_LIMIT = 1e-3  # of a scale
 
@@ -44,7 +43,7 @@ class Planner:
         )
         self._preview, self._service = Preview(service, model.model, self.nmpc.edges), service
         self._lean, self._tuned_at = np.zeros(len(variables.controlled)), 0.0
-        self._back_off = np.maximum(variables.back_off, _BATCH_BACK_OFF if service.batch and service.economics else 0)
+        self._back_off = BackOff(model, service, variables.back_off, self._watched[: len(variables.controlled)])
         self._targets = (
             TargetStage(model.model, variables, model.names, service.horizon) if service.has_targets else None
         )
@@ -60,7 +59,7 @@ class Planner:
 
     def plan(
         self,
-        mean: np.ndarray,
+        belief: Belief,
         estimate: Estimate,
         inputs: np.ndarray,
         felt: np.ndarray,
@@ -68,7 +67,7 @@ class Planner:
         goals: Goals,
     ) -> Plan:
         variables, count = self.variables, len(self.variables.controlled)
-        timing, clock = self._model.model.timing, goals.clock
+        mean, timing, clock = belief.mean, self._model.model.timing, goals.clock
         if self.weights is None or goals.retune:
             self.tune(default_weights(self._model, variables, self._period, mean, inputs, clock))
             self._tuned_at = clock
@@ -77,7 +76,7 @@ class Planner:
             self._tuned_at = clock
         states, offsets = mean[: self._model.count], mean[self._model.count :]
         watched = estimate.values[self._watched]
-        low, high = self._limits(mean, estimate, felt, goals)
+        low, high = self._limits(belief, estimate, felt, goals)
         goals.ramped = np.where(np.isnan(goals.ramped), watched[:count], goals.ramped)
         at_end = np.append(inputs, (clock + self.nmpc.edges[-1]) * timing.clock_rate)
         lasting = offsets * (self._model.fading == 0)
@@ -140,22 +139,12 @@ class Planner:
         return target.setpoint_given_up & ~self._preview.follows & (outranked | target.distant)
 
     def _limits(
-        self, mean: np.ndarray, estimate: Estimate, felt: np.ndarray, goals: Goals
+        self, belief: Belief, estimate: Estimate, felt: np.ndarray, goals: Goals
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of each watched variable. A zone is narrowed by the doubt in its estimate, less what a tree's corners cover."""
-        variables, places = self.variables, self._watched[: len(self.variables.controlled)]
-        below = above = self._back_off * estimate.sd[places]
-        if self._service.robust:
-            values = np.array([self._model.report(one, felt)[0][places] for one in (mean, *self._corners(mean))])
-            below, above = below - (values[0] - values.min(axis=0)), above - (values.max(axis=0) - values[0])
-        below, above = (np.minimum(np.maximum(one, 0), (goals.high - goals.low) / 2) for one in (below, above))
+        """Of each watched variable."""
+        variables, margins = self.variables, self._back_off.margins(belief, estimate.sd, felt)
+        below, above = np.minimum(margins, (goals.high - goals.low) / 2)
         return np.append(goals.low + below, variables.state_low), np.append(goals.high - above, variables.state_high)
-
-    def _corners(self, mean: np.ndarray) -> np.ndarray:
-        places = [self._model.count + self._model.names.index(name) for name in self._service.robust]
-        vectors = np.tile(mean, (2 ** len(places), 1))
-        vectors[:, places] = list(product(*zip(self._model.low[places], self._model.high[places])))
-        return vectors
 
     def _looking_ahead(self, aims: Aims, mean: np.ndarray, inputs: np.ndarray, goals: Goals) -> Aims:
         service, clock = self._service, goals.clock

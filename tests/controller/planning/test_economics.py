@@ -152,6 +152,35 @@ def test_a_robust_zone_holds_at_the_corners_and_the_plain_one_breaks_at_the_wors
         assert highest("") > 2.2
 
 
+def test_a_robust_zone_holds_for_an_inventory_that_the_uncertain_value_has_built_up(tmp_path):
+    """No sensor tells of the gain, and the estimate's deviations alone cover too little of its cube."""
+    model = """
+    [constants]
+    gain = 1.0
+    [inputs]
+    u = { min = 0, max = 1 }
+    [states]
+    x = { rate = "(u - x) / 2", initial = 0, initial_sd = 0 }
+    stock = { rate = "gain * u / 10", initial = 0, initial_sd = 0 }
+    [algebraics]
+    heat = { equals = "gain^2 * stock" }
+    [outputs]
+    y = { equals = "x", noise = 0.001 }
+    """
+    tables = f'{LOOP}[controlled.heat]\nmax = 2\n[batch]\n[economics]\nmaximize = "stock"\n[robust]\ngain = [0.1, 1.9]'
+    run = against(tmp_path, model, model.replace("gain = 1.0", "gain = 1.9"), tables, duration=40, horizon=12)
+    assert 1.5 < run["true.heat"].max() < 2.04
+
+
+def test_a_batch_is_not_taken_to_start_at_rest(tmp_path):
+    """Rest would need a gain of zero."""
+    model = GAIN.replace("gain * u", "gain + u").replace(
+        "[outputs]", '[algebraics]\npush = { equals = "gain" }\n[outputs]'
+    )
+    tables = f"{LOOP}[controlled.y]\nmax = 2\n[batch]\n[robust]\ngain = [0.7, 1.3]"
+    assert against(tmp_path, model, model, tables, duration=3, horizon=12)["push"][0] == pytest.approx(1, abs=0.02)
+
+
 def test_a_tree_that_cannot_fit_the_cycle_is_refused(tmp_path):
     names = [f"k{index}" for index in range(7)]
     plant = GAIN.replace("gain = 1.0", "\n".join(f"{name} = 1.0" for name in names)).replace("gain", " * ".join(names))
