@@ -128,8 +128,8 @@ def nested(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[boo
 def decide(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[bool]) -> tuple[int, list[int]]:
     """The winner, and the `nested` choice that its error is quoted from.
 
-    Among several flexible candidates one may win by luck. It is turned down if choosing among them, tried on the fold
-    that had no say, does worse beyond chance than choosing among the simple ones.
+    Among several flexible candidates one may win by luck. Unless it wins clearly in every fold, it is turned down if
+    choosing among them, tried on the fold that had no say, does worse beyond chance than choosing among the simple ones.
     """
     winner = choose(grid, predictions, flexible, range(FOLDS))
     simple = [index for index, one in enumerate(flexible) if not one]
@@ -138,16 +138,20 @@ def decide(grid: Grid, predictions: Sequence[np.ndarray], flexible: Sequence[boo
     # A simple winner is there by default, not by luck, and is not charged with a rejected network's failure.
     plain = [predictions[index] for index in simple], [False] * len(simple)
     safe = [simple[index] for index in nested(grid, *plain)]
-    if flexible[winner]:
-        bold = nested(grid, predictions, flexible)
-        with_all, with_simple = (
-            _surprise(grid.for_scoring, stitched(grid, [predictions[i] for i in picks]), np.ones(len(grid), bool))
-            for picks in (bold, safe)
-        )
-        excess, error = _with_error(with_all - with_simple)
-        if excess <= error:
-            return winner, bold
-    return simple[choose(grid, *plain, range(FOLDS))], safe
+    fallback = simple[choose(grid, *plain, range(FOLDS))]
+    if not flexible[winner]:
+        return fallback, safe
+
+    def surprise(picks: Sequence[int], rows: np.ndarray) -> np.ndarray:
+        return _surprise(grid.for_scoring, stitched(grid, [predictions[index] for index in picks]), rows)
+
+    bold, everywhere = nested(grid, predictions, flexible), np.ones(len(grid), bool)
+    excess, error = _with_error(surprise(bold, everywhere) - surprise(safe, everywhere))
+    folds = (grid.folds == fold for fold in range(FOLDS))
+    sweeps = all(
+        (surprise([fallback] * FOLDS, rows) - surprise([winner] * FOLDS, rows)).sum() > _CLEAR for rows in folds
+    )
+    return (winner, bold) if sweeps or excess <= error else (fallback, safe)
 
 
 def _surprise(grid: Grid, predicted: np.ndarray, rows: np.ndarray) -> np.ndarray:

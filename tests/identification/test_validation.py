@@ -63,12 +63,14 @@ def test_a_network_that_loses_a_fold_is_not_chosen():
 
 def test_a_network_that_won_among_rivals_by_luck_is_turned_down():
     grid = lay_out(ModelFile.parse(TANK), [run_of(truth_of(TANK))[0]])
-    simple, steady = grid.outputs + 0.2, grid.outputs + 0.17
+    simple, steady = grid.outputs + 0.2, grid.outputs + np.array([0.15, 0.15, 0.195])[grid.folds, None]
     # Two folds would choose this one, and the third shows what that choice is worth.
     erratic = grid.outputs + np.where(grid.folds == 1, 1, 0.02)[:, None]
     assert decide(grid, [simple, steady], [False, True]) == (1, [1, 1, 1])
     assert choose(grid, [simple, steady, erratic], [False, True, True], range(3)) == 1
     assert decide(grid, [simple, steady, erratic], [False, True, True]) == (0, [0, 0, 0])
+    # To win every fold is no luck, whatever a rival does.
+    assert decide(grid, [simple, grid.outputs + 0.17, erratic], [False, True, True])[0] == 1
 
 
 def test_a_plant_that_drifts_gets_the_error_of_its_future():
