@@ -11,11 +11,13 @@ from .expressions import Expression, parse
 from .functions import Evaluator
 from .model import Model
 from .model_file import limits_of
+from .series import Experiment
 
 # A closure this far outside its training range, as a share of that range, is extrapolating.
 EXTRAPOLATING = 0.05
 # A base this little below zero, as a share of its largest size, is within an industrial sensor's accuracy.
 _NOISE = 0.01
+_OTHER_PACE = 20  # Taking one time unit for the next gives a factor of 24 or more.
 
 
 def run_warnings(
@@ -26,6 +28,17 @@ def run_warnings(
         return []
     run = _Run(model, states, channels, offsets or {})
     return [*_not_finite(run), *_negative_bases(run), *_outside_training(run)]
+
+
+def time_base_warnings(model: Model, experiment: Experiment) -> list[str]:
+    """A log that counts its rows, or in another unit, runs without an error and gives wrong numbers."""
+    fitted, own = [step for run in model.data if (step := run.get("row_seconds"))], experiment.row_seconds
+    if not (fitted and own) or min(fitted) / _OTHER_PACE < own < max(fitted) * _OTHER_PACE:
+        return []
+    return [
+        f"The rows of {experiment.name} are {own:g} s apart, and the model was fitted to rows {np.median(fitted):g} s "
+        "apart. If that is not meant, check the log's time column, --time-unit and --sample-time."
+    ]
 
 
 class _Run:

@@ -96,9 +96,15 @@ class Experiment:
                 inputs[:, index] = held_means(edges, inputs[:, index], edges - delay)
         return replace(self, inputs=inputs)
 
+    @property
+    def row_seconds(self) -> float:
+        """The usual time between rows; 0 with only one."""
+        return float(np.median(np.diff(self.seconds))) if len(self) > 1 else 0.0
+
     def provenance(self) -> dict[str, Any]:
         content = b"".join(np.ascontiguousarray(part).tobytes() for part in (self.seconds, self.inputs, self.outputs))
         record = {"name": self.name, "rows": len(self), "sha256": hashlib.sha256(content).hexdigest()}
+        record["row_seconds"] = self.row_seconds
         if self.time.dtype.kind == "M":
             first, last = (moment.astype("datetime64[us]").astype(datetime) for moment in self.time[[0, -1]])
             zone = UTC if self.utc else None

@@ -11,7 +11,7 @@ from .functions import Evaluator
 from .integration import IntegrationError, Integrator
 from .model import Model
 from .model_file import limits_of
-from .run_warnings import run_warnings
+from .run_warnings import run_warnings, time_base_warnings
 from .series import Experiment, Series
 from .timeline import Timeline, timeline_of
 
@@ -66,9 +66,10 @@ class Predictor:
         columns = dict(zip(spec.reported, values[timeline.rows].T))
         columns |= zip(spec.outputs, timeline.readings(values[:, list(map(spec.reported.index, spec.outputs))]).T)
         offsets = dict(zip(spec.varying, held[timeline.rows, len(spec.channels) :].T))
-        notes = (
-            run_warnings(model, states[timeline.rows], timeline.channels[timeline.rows], offsets) if self._warns else []
-        )
+        notes = []
+        if self._warns:
+            notes += time_base_warnings(model, experiment)
+            notes += run_warnings(model, states[timeline.rows], timeline.channels[timeline.rows], offsets)
         return Series(experiment.time[rows], columns, experiment.utc, notes)
 
     def _run(self, start: np.ndarray, timeline: Timeline, rows: int) -> tuple[np.ndarray, np.ndarray]:

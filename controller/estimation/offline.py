@@ -11,7 +11,7 @@ import numpy as np
 from ...common.errors import suggest
 from ...models import Experiment, InputError, Model, Series
 from ...models.channels import SAME_MOMENT
-from ...models.run_warnings import EXTRAPOLATING, run_warnings
+from ...models.run_warnings import EXTRAPOLATING, run_warnings, time_base_warnings
 from ...models.timeline import timeline_of
 from ..service_file import EstimatorSettings
 from .estimator import Estimator, unmeasured, untested
@@ -61,7 +61,8 @@ def estimate(
         columns.setdefault(f"{name}_sd", spread)
     disturbed = estimator.main.model
     states, offsets = np.split(results[0]["mean"], [disturbed.count], axis=1)
-    notes = run_warnings(model, states, channels[timeline.rows], dict(zip(disturbed.names, offsets.T)))
+    notes = time_base_warnings(model, experiment)
+    notes += run_warnings(model, states, channels[timeline.rows], dict(zip(disturbed.names, offsets.T)))
     if rejected := int(results[0]["rejected"].sum()) + refused:
         notes.append(f"{rejected} lone outliers were left out.")
     for name, shares in zip(estimator.sensors[-1].model.inferred, results[-1]["untried"].T):

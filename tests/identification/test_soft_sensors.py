@@ -14,7 +14,7 @@ from hybridloop.identification.soft_sensors.corrections import Method, Samples, 
 from hybridloop.identification.soft_sensors.error_model import Levels, fit_error_model
 from hybridloop.identification.soft_sensors.replay import Run, cautious_filter, replay
 from hybridloop.identification.soft_sensors.trust import with_tested_trust
-from hybridloop.models import Experiment, InputError, ModelFile, load_model, save_bundle
+from hybridloop.models import Experiment, InputError, ModelFile, load_model, predict, save_bundle
 from hybridloop.models.bundle import _seal
 from hybridloop.models.trained_estimator import ModelError
 from scipy.signal import lfilter
@@ -183,6 +183,14 @@ def test_far_beyond_the_training_range_the_equations_take_over():
     found = estimate(model, experiment(fresh, without="z"))
     assert rms((found["z"] - fresh["z"])[100:]) < 0.15
     assert any("The input u was far outside" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(("step", "warned"), [(5, False), (60, True), (1 / 60, True)])
+def test_a_log_in_another_time_base_is_pointed_out(step, warned):
+    model, log = trained()[0].model, experiment(tanks(11, 40), without="z")
+    log = replace(log, seconds=step * log.seconds)
+    for run in (estimate, predict):
+        assert any("fitted to rows 1 s apart" in note for note in run(model, log).notes) == warned
 
 
 def test_nothing_learned_is_used_before_it_was_tested():
