@@ -95,9 +95,12 @@ class Inferences:
                 values[place], sd[place] = base + scale * ca.sum1(bias) + gap, ca.sqrt(scale**2 * variance + gap**2)
         new = {"stages": ca.vec(stages), "ages": ages, "bias": ca.vertcat(*biases), "explained": ca.vertcat(*explained)}
         new |= {"inherited": old["inherited"], "gap": ca.vertcat(*gaps), "running": running}
-        places = {signal.name: index for index, signal in enumerate(trained.signals) if signal.kind == "input"}
-        untested = [self._outside(places[n], stages) > 1 - EXTRAPOLATING if n in places else 0 for n in spec.inputs]
-        flags = (ca.vertcat(ca.SX(0, 1), *parts) for parts in (untried, untested))
+        untested, felt = ca.SX(len(spec.inputs), 1), _felt_inputs(model)
+        for index, signal in enumerate(trained.signals):
+            if signal.kind == "input" and (place := list(spec.inputs).index(signal.name)) in felt:
+                # After the quickest lag, which takes about three samples.
+                untested[place] = self._outside(index, stages[index, min(1, len(trained.lags))]) > 1 - EXTRAPOLATING
+        flags = ca.vertcat(ca.SX(0, 1), *untried), ca.densify(untested)
         self.function = ca.Function("inference", arguments, [self.carry.join(new), values, sd, *flags])
 
     def first(self, inherited: dict[str, float]) -> np.ndarray:
@@ -130,13 +133,24 @@ class Inferences:
         share = ca.SX(0)
         for index, weights in enumerate(one.weights):
             if any(weights):
-                share = ca.fmax(share, self._outside(index, stages))
+                share = ca.fmax(
+                    share, self._outside(index, stages[index, len(weights) // 2])
+                )  # A spike must not make it jump.
         return share
 
-    def _outside(self, index: int, stages: ca.SX) -> ca.SX:
+    def _outside(self, index: int, smoothed: ca.SX) -> ca.SX:
         """From 0 or less within a signal's range in training to 1 past its margin."""
-        signal, smoothed = self._trained.signals[index], stages[index, stages.size2() // 2]  # A spike is no cause.
+        signal = self._trained.signals[index]
         return 1 - ca.fmin(smoothed - signal.low, signal.high - smoothed) / signal.margin if signal.margin else ca.SX(0)
+
+
+def _felt_inputs(model: DisturbedModel) -> set[int]:
+    """The places of those that the equations use. A draft keeps others too."""
+    vector, channels = model.symbolic["rates"].sx_in()
+    equations = ca.vertcat(*(model.symbolic[name](vector, channels)[0] for name in ("rates", "outputs")))
+    return {
+        source for c, source in enumerate(model.model.timing.sources.tolist()) if ca.depends_on(equations, channels[c])
+    }
 
 
 def _error_size(of: Inference | Fallback, value: ca.SX) -> ca.SX:
