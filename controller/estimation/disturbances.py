@@ -92,10 +92,11 @@ def choose_integrating(model: Model, measured: Sequence[str], settings: Estimato
             choices.append([order[i] for i in _independent_columns(rest, np.delete(scales, left_out), margin)])
     chosen = [name for name in max(choices, key=len) if name not in tracked]
     if given is not None and chosen != given:
+        first = f" (estimated and [robust] values come first: {', '.join(tracked)})" if tracked else ""
         raise InputError(
             f"estimator.disturbances: {', '.join(name for name in given if name not in chosen)} is not detectable: at "
             f"steady state the measurements ({', '.join(measured)}) cannot tell it from the states and the disturbances "
-            "before it. Use at most one a measured output, none on the output of an integrating state, or omit the key."
+            f"before it{first}. Use at most one a measured output, none on the output of an integrating state, or omit the key."
         )
     return [*tracked, *chosen]
 
@@ -158,6 +159,19 @@ def _independent_columns(matrix: np.ndarray, scales: np.ndarray, margin: float) 
     return chosen
 
 
+def _with_room(least: float, most: float) -> np.ndarray:
+    """The limits of an uncertain value's estimate. It takes a disturbance's place, so it must also answer for errors
+    that nobody declared. It may pass each end of its range by that range's width, and by half of the way to zero.
+    """
+    width = most - least
+    return np.array(
+        [
+            least - (min(width, least / 2) if least >= 0 else width),
+            most + (min(width, -most / 2) if most <= 0 else width),
+        ]
+    )
+
+
 class DisturbedModel:
     """The vector that filters estimate is the states, then the disturbances.
 
@@ -207,7 +221,7 @@ class DisturbedModel:
                 self.low[index], self.high[index] = table.min - value, table.max - value
             if name in self.ranges:
                 self.low[index], self.high[index] = (
-                    np.array(self.ranges[name]) - {**spec.constants, **model.parameters}[name]
+                    _with_room(*self.ranges[name]) - {**spec.constants, **model.parameters}[name]
                 )
         self._build_functions()
 

@@ -48,7 +48,7 @@ class Tuning:
         self.use_levels(noise)
         # What surprises a cautious filter is put down to its sensors, if they are known to have errors of their own.
         quickening = (model.on_sensors or model.errors) if model.cautious else model.integrating
-        # A value that [robust] calls uncertain is the first suspect, and its range keeps it from running away.
+        # A value that [robust] calls uncertain is the first suspect, and its limits keep it from running away.
         steady = {*settings.drift, *(name for name in settings.parameters if name not in model.ranges)}
         quickening = [name for name in quickening if name not in steady]
         most = _MOST_HASTE_IN_CONTROL if settings.response_time else _MOST_HASTE

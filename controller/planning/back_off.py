@@ -23,7 +23,9 @@ class BackOff:
         self._model, self._places = model, places
         self._deviations = np.maximum(deviations, _BATCH_BACK_OFF if service.batch and service.economics else 0)
         self._uncertain = [model.count + model.names.index(name) for name in service.robust]
-        self._corners = np.array(list(product(*zip(model.low[self._uncertain], model.high[self._uncertain]))))
+        nominal = {**model.model.spec.constants, **model.model.parameters}
+        self._ends = [np.array(ends) - nominal[name] for name, ends in service.robust.items()]
+        self._corners = np.array(list(product(*self._ends)))
 
     def margins(self, belief: Belief, sd: np.ndarray, felt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Below and above. What a tree's corners already cover is left out."""
@@ -44,13 +46,14 @@ class BackOff:
         A tree starts all its branches from one state, but other parameters would have led to another.
         """
         model, (mean, covariance, _) = self._model, belief
-        for place in (place for place in self._uncertain if covariance[place, place] > 0):
-            sd = math.sqrt(covariance[place, place])
+        for place, ends in zip(self._uncertain, self._ends):
+            if not (sd := math.sqrt(abs(covariance[place, place]))):
+                continue
             along = covariance[place] / sd
             left = covariance - np.outer(along, along)
-            for end in (model.low[place], model.high[place]):
-                vector = mean + along * np.clip((end - mean[place]) / sd, -_PLAUSIBLE, _PLAUSIBLE)
-                values, slopes = (
-                    part[self._places] for part in model.report(vector.clip(model.low, model.high), felt)[:2]
-                )
-                yield values, self._deviations * np.sqrt(np.abs(((slopes @ left) * slopes).sum(axis=1)))
+            for distance in np.clip((ends - mean[place]) / sd, -_PLAUSIBLE, _PLAUSIBLE):
+                vector = (mean + along * distance).clip(model.low, model.high)
+                values, slopes = (part[self._places] for part in model.report(vector, felt)[:2])
+                # The other doubts get only what is left of the plausible distance.
+                deviations = np.minimum(self._deviations, np.sqrt(_PLAUSIBLE**2 - distance**2))
+                yield values, deviations * np.sqrt(np.abs(((slopes @ left) * slopes).sum(axis=1)))

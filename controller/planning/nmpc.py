@@ -129,7 +129,10 @@ class Nmpc:
     def rescale(self, weights: Weights) -> None:
         """As `tune`, but the plan is kept."""
         own, warm = slice(self._moves, self._moves + self._count), self.warm
-        self.solver.x[:, own] *= self._weights.state_scale / weights.state_scale
+        factors = self._weights.state_scale / weights.state_scale
+        self.solver.x[:, own] *= factors
+        if isinstance(self.solver, TreeSolver):
+            self.solver.apart[:, :, own] *= factors
         self.tune(weights)
         self.warm = warm
 

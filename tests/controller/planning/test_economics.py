@@ -1,6 +1,7 @@
 """Economics, recipes and robust zones, each in a closed loop with no sockets."""
 
 import shutil
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -11,6 +12,7 @@ from hybridloop.models import InputError, ModelFile
 from hybridloop.operability import Study, optimize
 from hybridloop.simulator import Scenario
 from hybridloop.workflows import run_trial
+from hybridloop.workflows.trial import ClosedLoop
 
 from ...scenarios import change, closed_loop
 from ...support import EXAMPLES, LAG, edit, manipulated, measured, service_text, write
@@ -170,6 +172,26 @@ def test_a_robust_zone_holds_for_an_inventory_that_the_uncertain_value_has_built
     tables = f'{LOOP}[controlled.heat]\nmax = 2\n[batch]\n[economics]\nmaximize = "stock"\n[robust]\ngain = [0.1, 1.9]'
     run = against(tmp_path, model, model.replace("gain = 1.0", "gain = 1.9"), tables, duration=40, horizon=12)
     assert 1.5 < run["true.heat"].max() < 2.04
+
+
+def test_a_new_scale_leaves_the_corners_plans_as_they_were(tmp_path):
+    tables = f"{LOOP}[controlled.y]\nsetpoint = 1\nmax = 2\n[robust]\ngain = [0.7, 1.3]\nmass = [0.7, 1.3]"
+    service = write(tmp_path / "service.toml", service_text(tables, horizon=12))
+    loop = ClosedLoop(ServiceFile.load(service), Scenario(plant=str(write(tmp_path / "plant.toml", GAIN)), request=2))
+    loop.run(4)
+    nmpc, weights = loop.engine.planner.nmpc, loop.engine.planner.weights
+    before = nmpc.spread()
+    nmpc.rescale(replace(weights, state_scale=10 * weights.state_scale))
+    nmpc.predicted()
+    assert np.ptp(before, axis=0).max() > 0.1
+    assert nmpc.spread() == pytest.approx(before)
+
+
+def test_a_robust_zone_also_holds_against_an_error_that_nobody_declared(tmp_path):
+    tables = f'{LOOP}[controlled.y]\nmax = 2\n[economics]\nmaximize = "x"\nweight = 100\n[robust]\n'
+    tables += "gain = [0.7, 1.3]\nmass = [0.7, 1.3]"
+    run = against(tmp_path, GAIN, GAIN.replace("gain * u", "1.6 * u"), tables, duration=40, horizon=12)
+    assert run["true.x"][-10:].max() < 2.02
 
 
 def test_a_batch_is_not_taken_to_start_at_rest(tmp_path):
