@@ -159,17 +159,15 @@ def _independent_columns(matrix: np.ndarray, scales: np.ndarray, margin: float) 
     return chosen
 
 
-def _with_room(least: float, most: float) -> np.ndarray:
+def _with_room(ends: Sequence[float], floor: float, ceiling: float) -> tuple[float, float]:
     """The limits of an uncertain value's estimate. It takes a disturbance's place, so it must also answer for errors
-    that nobody declared. It may pass each end of its range by that range's width, and by half of the way to zero.
+    that nobody declared. It may pass each end of its range by that range's width, but by at most half of the way to
+    zero, and not beyond the value's own `floor` and `ceiling`.
     """
+    least, most = ends
     width = most - least
-    return np.array(
-        [
-            least - (min(width, least / 2) if least >= 0 else width),
-            most + (min(width, -most / 2) if most <= 0 else width),
-        ]
-    )
+    below, above = min(width, least / 2) if least >= 0 else width, min(width, -most / 2) if most <= 0 else width
+    return min(max(least - below, floor), least), max(min(most + above, ceiling), most)
 
 
 class DisturbedModel:
@@ -216,13 +214,11 @@ class DisturbedModel:
             for limit, side in zip(limits_of(spec.states), (-1, 1))
         )
         for index, name in enumerate(self.names, self.count):
-            if name in spec.parameters:
-                table, value = spec.parameters[name], model.parameters[name]
-                self.low[index], self.high[index] = table.min - value, table.max - value
+            table, value = spec.parameters.get(name), model.parameters.get(name, spec.constants.get(name, 0.0))
+            low, high = (table.min, table.max) if table else (-np.inf, np.inf)
             if name in self.ranges:
-                self.low[index], self.high[index] = (
-                    _with_room(*self.ranges[name]) - {**spec.constants, **model.parameters}[name]
-                )
+                low, high = _with_room(self.ranges[name], low, high)
+            self.low[index], self.high[index] = low - value, high - value
         self._build_functions()
 
     @property

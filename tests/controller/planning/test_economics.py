@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hybridloop.controller import ServiceFile
 from hybridloop.controller.planning.preview import Preview
-from hybridloop.models import InputError, ModelFile
+from hybridloop.models import InputError, Model, ModelFile, save_bundle
 from hybridloop.operability import Study, optimize
 from hybridloop.simulator import Scenario
 from hybridloop.workflows import run_trial
@@ -192,6 +192,16 @@ def test_a_robust_zone_also_holds_against_an_error_that_nobody_declared(tmp_path
     tables += "gain = [0.7, 1.3]\nmass = [0.7, 1.3]"
     run = against(tmp_path, GAIN, GAIN.replace("gain * u", "1.6 * u"), tables, duration=40, horizon=12)
     assert run["true.x"][-10:].max() < 2.02
+
+
+def test_an_uncertain_parameter_is_not_estimated_beyond_its_own_limit(tmp_path):
+    fitted = '[parameters]\ngain = { guess = 1, min = 0.5, max = 1.4 }\n[algebraics]\npush = { equals = "gain" }\n'
+    spec = ModelFile.load(write(tmp_path / "model.toml", GAIN.replace("gain = 1.0\n", "") + fitted))
+    save_bundle(Model(spec, {"gain": 1.0}, noise={"y": 0.001}), tmp_path / "bundle")
+    tables = f"{LOOP}[controlled.y]\nsetpoint = 1\n[robust]\ngain = [0.7, 1.3]"
+    write(tmp_path / "service.toml", service_text(tables, horizon=12).replace("plant.toml", "bundle"))
+    run, _ = closed_loop(tmp_path, plant=GAIN.replace("gain = 1.0", "gain = 1.8"), duration=30)
+    assert run["push"].max() == pytest.approx(1.4)
 
 
 def test_a_batch_is_not_taken_to_start_at_rest(tmp_path):
