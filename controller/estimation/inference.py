@@ -133,9 +133,8 @@ class Inferences:
         share = ca.SX(0)
         for index, weights in enumerate(one.weights):
             if any(weights):
-                share = ca.fmax(
-                    share, self._outside(index, stages[index, len(weights) // 2])
-                )  # A spike must not make it jump.
+                smoothed = stages[index, len(weights) // 2]  # A spike must not make it jump.
+                share = ca.fmax(share, self._outside(index, smoothed))
         return share
 
     def _outside(self, index: int, smoothed: ca.SX) -> ca.SX:
