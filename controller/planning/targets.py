@@ -142,7 +142,13 @@ class TargetStage:
         self._since_search += 1
         if self._point is not None and found is None:
             found, self._distant = self._descend(present, *arguments), False
-        if (found is None or found.shortfall.any()) and self._since_search >= _SEARCH_EVERY:
+        due = self._since_search >= _SEARCH_EVERY
+        if due and found and self._bent and not self._distant and self._is_away(found, now):
+            # The plant may have crossed a turn of a gain, and left the last target behind it.
+            self._since_search = 0
+            if near := self._descend(present, *arguments):
+                found, self._distant = (found, True) if found.beats(near) else (near, False)
+        if due and (found is None or found.shortfall.any()):
             self._since_search = 0
             for number, start in enumerate(self._starts(present)):
                 if (other := self._descend(start, *arguments)) and (found is None or other.beats(found)):
@@ -151,10 +157,13 @@ class TargetStage:
             self._point = None
             return None
         self._point, tracked = found.point, len(self._tracked)
-        self._distant &= bool(np.abs((found.point[count:] - now) / self._variables.span).max() > _ARRIVED)
+        self._distant &= self._is_away(found, now)
         setpoint, limit = np.zeros(len(self._variables.controlled), bool), np.zeros(len(found.watched), bool)
         setpoint[self._tracked], limit[self._limited] = found.missed[:tracked], found.missed[tracked:]
         return Target(found.point[count:], found.watched, setpoint, limit, self._distant)
+
+    def _is_away(self, found: _Found, now: np.ndarray) -> bool:
+        return bool(np.abs((found.point[self._count :] - now) / self._variables.span).max() > _ARRIVED)
 
     def _starts(self, present: np.ndarray) -> Iterator[np.ndarray]:
         """Where the plant is, and then spread over the inputs' ranges: beyond a turn of a gain, a goal may be met."""

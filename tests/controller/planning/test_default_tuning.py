@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from hybridloop.controller import ServiceFile
+from hybridloop.controller.planning.goals import Goals
 from hybridloop.simulator import Scenario
 from hybridloop.workflows.trial import ClosedLoop
 
@@ -53,6 +54,23 @@ def test_a_far_setpoint_buys_no_violation_of_a_zone(lag):
 
 def test_a_setpoint_is_found_again_after_the_gain_has_changed_sign():
     assert in_control(*problem("van_de_vusse")).trace.series()["true.yB"][-1] == pytest.approx(0.8, abs=0.01)
+
+
+@pytest.mark.parametrize(("later", "target", "distant"), [(0.84, 1.4, False), (0.36, 0.2, True)])
+def test_the_target_knows_when_the_plant_has_crossed_a_turn_without_it(tmp_path, later, target, distant):
+    """y = u (2 - u) is 0.84 at 0.6 and at 1.4. Beyond the turn it cannot fall below 0.75."""
+    model = """inputs.u = { min = 0, max = 1.5 }
+    states.x = { rate = "(u * (2 - u) - x) / 5", initial = 0.84 }
+    outputs.y = { equals = "x", noise = 1e-3 }"""
+    write(tmp_path / "plant.toml", model)
+    write(tmp_path / "service.toml", service_text(measured("y") + manipulated("u") + "[controlled.y]\nsetpoint = 0.84"))
+    loop = in_control(service_in(tmp_path), scenario_in(tmp_path, "request = 2\nloops.u.initial = 0.6"), 30)
+    planner, one = loop.engine.planner, np.ones(1)
+    goals = Goals(
+        later * one, one, -np.inf * one, np.inf * one, one, 0 * one, 1.5 * one, one > 0, one > 0, np.nan * one
+    )
+    found = planner._targets.solve(0.84 * one, np.array([1.4, 0]), 0 * one, goals, goals.low, goals.high)
+    assert (found.inputs[0], found.distant) == (pytest.approx(target, abs=0.01), distant)
 
 
 def test_a_tank_that_fills_toward_a_far_zone_costs_no_setpoint(tmp_path):
