@@ -86,9 +86,10 @@ class CompiledFilter:
         judged, slopes = self._judgement(old, data, mean, covariance)
         moved, narrowed = _updated(mean, covariance, slopes, judged["accepted"] - judged["expected"], judged["noise"])
         count, seen = self._model.count, is_number(judged["surprise"])
+        kept, stretched = _corrected(self._model, mean, moved, narrowed)
         new = old | {
-            "mean": ca.fmin(ca.fmax(moved, self._model.low), self._model.high),
-            "covariance": ca.vec(narrowed),
+            "mean": kept,
+            "covariance": ca.vec(stretched),
             "trusted": ca.if_else(seen, ca.fabs(judged["surprise"]) > data["threshold"], old["trusted"]),
         }
         lost = (_diagonal(covariance) - _diagonal(narrowed))[count:, 0]
@@ -181,6 +182,17 @@ def _updated(mean: ca.SX, covariance: ca.SX, slopes: ca.SX, errors: ca.SX, noise
         moved = moved + gain * ca.if_else(seen, errors[index] - ca.mtimes(slope, moved - mean), 0)
         covariance = _symmetric(covariance - ca.mtimes(gain, shared.T))
     return moved, covariance
+
+
+def _corrected(model: DisturbedModel, mean: ca.SX, moved: ca.SX, covariance: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """Within its limits. The model's `factors` move as their logarithms would, and their deviations go with them."""
+    kept, ratios = ca.fmin(ca.fmax(moved, model.low), model.high), type(mean).ones(model.size)
+    for place, own in model.factors.items():
+        before = own + ca.fmin(ca.fmax(mean[place], model.low[place]), model.high[place])
+        after = before * ca.exp((moved[place] - mean[place]) / before) - own
+        kept[place] = ca.fmin(ca.fmax(after, model.low[place]), model.high[place])
+        ratios[place] = (own + kept[place]) / before
+    return kept, covariance * ca.mtimes(ratios, ratios.T) if model.factors else covariance
 
 
 def _hastened(old: Parts, row: Parts, corrections: ca.SX, expected: ca.SX, variances: ca.SX) -> Parts:

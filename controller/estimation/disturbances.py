@@ -213,11 +213,15 @@ class DisturbedModel:
             np.append(limit, np.full(len(self.names), side * np.inf))
             for limit, side in zip(limits_of(spec.states), (-1, 1))
         )
+        # Uncertain values that keep their sign: by place, the model's own. Often the data fix only a product of them.
+        # That is a straight line in their logarithms; on a bent one a filter would soon be sure of a wrong point.
+        self.factors: dict[int, float] = {}
         for index, name in enumerate(self.names, self.count):
             table, value = spec.parameters.get(name), model.parameters.get(name, spec.constants.get(name, 0.0))
             low, high = (table.min, table.max) if table else (-np.inf, np.inf)
             if name in self.ranges:
                 low, high = _with_room(self.ranges[name], low, high)
+                self.factors |= {index: value} if low * high > 0 and value * low > 0 else {}
             self.low[index], self.high[index] = low - value, high - value
         self._build_functions()
 
