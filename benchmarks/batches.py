@@ -179,14 +179,15 @@ def fed_batch() -> None:
 
 
 def _polymer_row(name: str, files: tuple[ServiceFile, Scenario], plant: str, with_peer: bool = True) -> tuple:
-    ours = _run(*files, plant=plant)
-    seconds = _seconds_to_polymer(ours)
+    """Ours is the worst of five seeds."""
+    runs = [_run(*files, plant=plant, seed=seed) for seed in SEEDS]
+    seconds, violation = max(map(_seconds_to_polymer, runs)), max(run.violation for run in runs)
     # Both are timed over the same part of the batch.
-    own_ms = ours.milliseconds[ours.series.time <= seconds].mean()
+    own_ms = np.mean([run.milliseconds[run.series.time <= seconds].mean() for run in runs])
     if not with_peer:
-        return name, seconds, np.nan, ours.violation, np.nan, own_ms, np.nan
+        return name, seconds, np.nan, violation, np.nan, own_ms, np.nan
     peer = _run(*files, POLYMERISING, plant=plant)
-    return name, seconds, _seconds_to_polymer(peer), ours.violation, peer.violation, own_ms, peer.milliseconds.mean()
+    return name, seconds, _seconds_to_polymer(peer), violation, peer.violation, own_ms, peer.milliseconds.mean()
 
 
 _POLYMER_COLUMNS = ("plant", "our s", "do-mpc's", "our K over", "do-mpc's", "our ms", "do-mpc's")
