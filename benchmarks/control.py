@@ -95,7 +95,7 @@ def quality() -> None:
     with tempfile.TemporaryDirectory() as folder:
         service, rig = cases.tank_files(Path(folder))
         service, learned, true = (
-            service.model_copy(update={"publish": {}}),
+            service.model_copy(update={"publish": {}, "display": {}}),
             cases.learned_tanks(),
             load_model(Path(folder, "plant.toml")),
         )
