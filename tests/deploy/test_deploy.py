@@ -144,12 +144,15 @@ def as_the_services_user():
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can leave files for another user")
-def test_root_leaves_nothing_that_the_services_user_cannot_use(problem, monkeypatch):
+def test_root_leaves_nothing_that_the_services_user_cannot_use(problem):
     def use(state):
         with Registry(state).changing() as ledger:
             ledger.make_live(Registry(state).add(ledger, model), "promoted", "test")
         return build.build(problem, state / "solvers")
 
+    with as_the_services_user():
+        readable = os.access(build.ACADOS, os.R_OK, effective_ids=True)
+    need(readable, "a checkout that other users may read")
     model = model_of(LAG)
     with tempfile.TemporaryDirectory() as home:  # pytest's own folder is closed to other users.
         os.chown(home, SERVICE_USER, SERVICE_USER)
@@ -159,8 +162,6 @@ def test_root_leaves_nothing_that_the_services_user_cannot_use(problem, monkeypa
         finally:
             os.umask(umask)
         assert {(path.stat().st_uid, path.stat().st_gid) for path in Path(home).rglob("*")} == {(SERVICE_USER,) * 2}
-        # The checkout may be closed to that user too.
-        monkeypatch.setattr(build, "ACADOS", shutil.copytree(build.ACADOS, Path(home, "acados")))
         # What an earlier version left behind.
         for path in (library, state / "models" / "registry.lock"):
             os.chown(path, 0, 0)
