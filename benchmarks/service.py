@@ -88,7 +88,8 @@ async def _swaps(folder: Path) -> None:
                 ledger.make_live(lifecycle.registry.add(ledger, models[count % 2]), "promoted", "benchmark", "")
 
             await lifecycle.change(offer)
-            await _until(lambda: lifecycle.version == lifecycle.ledger.live and len(process.children()) == children)
+            # The demo's idle workers may leave meanwhile.
+            await _until(lambda: lifecycle.version == lifecycle.ledger.live and len(process.children()) <= children)
             files = [path for part in ("models", "solvers") for path in (service.folder / part).rglob("*")]
             memory = sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
             sizes.append((memory / 2**20, sum(path.stat().st_size for path in files) / 2**20, process.num_fds()))
